@@ -1,0 +1,58 @@
+//! The resolved configuration: what compiling produces and a gateway enforces.
+//!
+//! Every reference is resolved and every default filled in. These types cross the config stream, so a change must
+//! leave them readable by older gateways: a new field is left out while it has its default. Unknown fields are
+//! refused, because a gateway that ignored a new restriction would widen access.
+
+mod issuer;
+mod policy;
+mod route;
+
+use std::{collections::BTreeMap, fmt, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+pub use issuer::*;
+pub use policy::*;
+pub use route::*;
+
+/// Everything that a gateway needs. The maps are keyed by `namespace/name`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Config {
+    pub issuers: BTreeMap<String, Arc<Issuer>>,
+    pub routes: BTreeMap<String, Arc<Route>>,
+    pub policies: BTreeMap<String, Arc<Policy>>,
+    /// Key material for sealing session and task ids. The first seals, and all open. Compiling leaves it empty.
+    pub session_keys: Vec<Secret>,
+}
+
+/// Text that must never be logged.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<secret>")
+    }
+}
+
+/// How to verify a server.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Tls {
+    /// PEM certificates that replace the system's roots.
+    pub ca: Option<String>,
+    pub insecure_skip_verify: bool,
+}

@@ -1,0 +1,101 @@
+//! A resolved `McpRoute`.
+
+use std::{collections::BTreeMap, net::SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Secret, Tls};
+
+pub use mcpgate_crds::{Expose, Modes, Protocol};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Route {
+    pub namespace: String,
+    pub name: String,
+    pub path: String,
+    /// Lower case, without ports. Empty: any host.
+    pub hostnames: Vec<String>,
+    /// Absent: the gateway's public URL plus `path`.
+    pub public_url: Option<String>,
+    pub protocol: Protocol,
+    /// Why the route cannot serve. It keeps its path and answers 503.
+    pub unavailable: Option<String>,
+    pub auth: Auth,
+    pub allowed_origins: Vec<String>,
+    pub scopes_supported: Vec<String>,
+    pub denial: Denial,
+    pub extra_methods: Vec<String>,
+    pub backends: Vec<Backend>,
+    /// Keys of [`Config::policies`](super::Config::policies), sorted.
+    pub policies: Vec<String>,
+}
+
+impl Route {
+    /// The backend that owns a tool or prompt, given the name that the client sees, and the backend's own name for it.
+    pub fn locate<'a>(&self, name: &'a str) -> Option<(usize, &'a str)> {
+        self.backends.iter().enumerate().find_map(|(index, backend)| Some((index, name.strip_prefix(&backend.prefix)?)))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub enum Auth {
+    /// Keys of [`Config::issuers`](super::Config::issuers).
+    Issuers(Vec<String>),
+    Unauthenticated,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Denial {
+    /// 200 or 403.
+    pub http_status: u16,
+    pub explain: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Backend {
+    pub name: String,
+    /// Gives the scheme, the `Host` header, the TLS server name and the path.
+    pub url: String,
+    /// The pods behind a Service, sorted. Absent: dial the URL's host.
+    pub endpoints: Option<Vec<Endpoint>>,
+    pub prefix: String,
+    pub expose: Expose,
+    pub modes: Modes,
+    pub credentials: Option<Credentials>,
+    /// Header name, in lower case, to claim name.
+    pub claim_headers: BTreeMap<String, String>,
+    pub tls: Tls,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Endpoint {
+    pub address: SocketAddr,
+    /// False for a pod that takes no new work but still serves its sessions.
+    pub ready: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub enum Credentials {
+    /// A fixed header. A bearer is `authorization` with the value `Bearer <token>`.
+    Header { name: String, value: Secret },
+    Passthrough,
+    TokenExchange(TokenExchange),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct TokenExchange {
+    pub url: String,
+    pub client_id: String,
+    pub client_secret: Secret,
+    pub audience: Option<String>,
+    pub resource: Option<String>,
+    pub scopes: Vec<String>,
+    pub tls: Tls,
+}
