@@ -83,7 +83,10 @@ pub struct Endpoint {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub enum Credentials {
     /// A fixed header. A bearer is `authorization` with the value `Bearer <token>`.
-    Header { name: String, value: Secret },
+    Header {
+        name: String,
+        value: Secret,
+    },
     Passthrough,
     TokenExchange(TokenExchange),
 }

@@ -1,0 +1,116 @@
+//! Who is asking: a token's claims, read once.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde_json::{Map, Value};
+
+use crate::language::subject::{self, Facet};
+
+#[derive(Clone, Debug, Default)]
+pub struct Caller {
+    /// Tells callers apart in the memo. Zero is the anonymous one.
+    pub(crate) id: u64,
+    claims: Map<String, Value>,
+    subject: Option<String>,
+    clients: Vec<String>,
+    scopes: Vec<String>,
+    /// Absent when they cannot be determined.
+    groups: Option<Vec<String>>,
+    /// Claims that the token only points to.
+    withheld: Vec<String>,
+    /// The caller's entries in an index of subjects.
+    pub(crate) keys: Vec<u64>,
+}
+
+impl Caller {
+    /// The caller on a route without authentication: no claims, and no subject but `*`.
+    pub fn anonymous() -> Self {
+        Self { groups: Some(Vec::new()), ..Self::default() }
+    }
+
+    /// The holder of a verified token.
+    pub fn new(claims: Map<String, Value>, group_claims: &[String]) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        let text = |name: &str| claims.get(name).and_then(Value::as_str).map(str::to_owned);
+        let scopes = ["scope", "scp"].into_iter().filter_map(|name| strings(claims.get(name)?)).flatten();
+        let mut caller = Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            subject: text("sub"),
+            clients: ["client_id", "azp"].into_iter().filter_map(text).collect(),
+            scopes: scopes.flat_map(str::split_ascii_whitespace).map(str::to_owned).collect(),
+            withheld: withheld(&claims),
+            claims,
+            ..Self::default()
+        };
+        let groups: Option<Vec<_>> = group_claims.iter().map(|name| caller.values_of(name)).collect();
+        caller.groups = groups.map(|lists| lists.into_iter().flatten().map(str::to_owned).collect());
+        let names = [Facet::User, Facet::Client, Facet::Group].into_iter().flat_map(|facet| {
+            caller.names(facet).into_iter().flatten().map(move |name| subject::key(facet, name.as_bytes()))
+        });
+        caller.keys = names.collect();
+        caller
+    }
+
+    pub fn subject(&self) -> Option<&str> {
+        self.subject.as_deref()
+    }
+
+    pub fn issuer(&self) -> Option<&str> {
+        self.claims.get("iss")?.as_str()
+    }
+
+    pub fn scopes(&self) -> &[String] {
+        &self.scopes
+    }
+
+    /// The claim of this name, else the one at this dotted path.
+    pub fn claim(&self, name: &str) -> Option<&Value> {
+        self.claims.get(name).or_else(|| {
+            let (first, rest) = name.split_once('.')?;
+            rest.split('.').try_fold(self.claims.get(first)?, |value, key| value.get(key))
+        })
+    }
+
+    pub(crate) fn claims(&self) -> &Map<String, Value> {
+        &self.claims
+    }
+
+    /// The caller's names of one sort, unless they cannot be determined. Roles belong to a policy, not to a caller.
+    pub(crate) fn names(&self, facet: Facet) -> Option<&[String]> {
+        match facet {
+            Facet::User => Some(self.subject.as_slice()),
+            Facet::Client => Some(&self.clients),
+            Facet::Group => self.groups.as_deref(),
+            Facet::Role => None,
+        }
+    }
+
+    pub(crate) fn withheld(&self) -> &[String] {
+        &self.withheld
+    }
+
+    /// The strings of a claim that holds groups or roles, unless it is withheld or has a shape that holds none.
+    pub(crate) fn values_of(&self, name: &str) -> Option<Vec<&str>> {
+        let covers = |claim: &String| name.strip_prefix(claim).is_some_and(|r| r.is_empty() || r.starts_with('.'));
+        match self.claim(name) {
+            None | Some(Value::Null) => (!self.withheld.iter().any(covers)).then(Vec::new),
+            Some(value) => strings(value),
+        }
+    }
+}
+
+fn strings(value: &Value) -> Option<Vec<&str>> {
+    match value {
+        Value::String(text) => Some(vec![text]),
+        Value::Array(items) => Some(items.iter().filter_map(Value::as_str).collect()),
+        _ => None,
+    }
+}
+
+/// OpenID Connect's distributed claims (Core, 5.6.2), and `hasgroups`, which Entra sends when even a pointer is too long.
+fn withheld(claims: &Map<String, Value>) -> Vec<String> {
+    let pointed = claims.get("_claim_names").and_then(Value::as_object).into_iter().flat_map(Map::keys);
+    let flagged = claims.get("hasgroups").is_some_and(|flag| flag == true || flag == "true").then_some("groups");
+    let names = pointed.map(String::as_str).chain(flagged);
+    names.filter(|name| claims.get(*name).is_none_or(Value::is_null)).map(str::to_owned).collect()
+}

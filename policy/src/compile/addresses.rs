@@ -1,0 +1,132 @@
+//! Decides which route answers which hosts and paths.
+//!
+//! A route keeps the address that its status says it holds. Among the rest, the older one wins.
+
+use std::collections::BTreeMap;
+
+use mcpgate_crds::{Held, Protocol};
+
+use super::{
+    Environment, Object,
+    object::Body,
+    resolver::Store,
+    route::{ParsedRoute, check_path, default_path},
+};
+use crate::{Class, Diagnostic, Field, ObjectId, Severity, diagnostic::Report};
+
+pub(super) struct Placed<'a> {
+    pub object: &'a Object,
+    pub route: &'a ParsedRoute,
+    /// What it asked for, or else what it held before, or else nothing.
+    pub held: Option<Held>,
+}
+
+/// Every route, oldest first, with the address that it gets.
+pub(super) fn allot<'a>(
+    objects: &[&'a Object],
+    store: &Store<'_>,
+    diagnostics: &mut Vec<Diagnostic>,
+) -> Vec<Placed<'a>> {
+    let routes = objects.iter().filter_map(|object| match object.body() {
+        Body::Route(route) => Some(Placed { object, route, held: None }),
+        _ => None,
+    });
+    let mut routes: Vec<Placed<'a>> = routes.collect();
+    routes.sort_by_key(|placed| placed.object.seniority());
+    let in_cluster = matches!(store.environment, Environment::Cluster(_));
+    let mut register = Register { claims: BTreeMap::new(), nesting_conflicts: in_cluster };
+
+    // Files are read whole each time, and a status in them is only a leftover.
+    for placed in routes.iter_mut().filter(|_| in_cluster) {
+        let id = placed.object.id();
+        let held =
+            placed.object.held().filter(|held| check_path(&held.path).is_ok() && trespass(held, id, store).is_none());
+        if let Some(held) = held.filter(|held| register.rival(held, id).is_none()) {
+            register.replace(id, None, held);
+            placed.held = Some(held.clone());
+        }
+    }
+    for placed in &mut routes {
+        let id = placed.object.id();
+        let Some(wanted) = placed.route.wanted.as_ref().filter(|wanted| Some(*wanted) != placed.held.as_ref()) else {
+            continue;
+        };
+        let refusal = trespass(wanted, id, store).or_else(|| {
+            let (rival, path) = register.rival(wanted, id)?;
+            let whose = match store.environment.landlord_of(&id.namespace) {
+                Some(_) if rival.namespace != id.namespace => "a route of another namespace".to_owned(),
+                _ => rival.to_string(),
+            };
+            Some((Class::Conflict, format!("{} overlaps {path}, which {whose} holds on the same host", wanted.path)))
+        });
+        if let Some((class, message)) = refusal {
+            let mut report = Report::new(id);
+            report.add(Severity::Error, class, &Field::spec().key("path"), message);
+            diagnostics.extend(report.finish());
+        } else {
+            register.replace(id, placed.held.as_ref(), wanted);
+            placed.held = Some(wanted.clone());
+        }
+    }
+    routes
+}
+
+/// Why a tenant may not have this address even though no one holds it.
+fn trespass(address: &Held, id: &ObjectId, store: &Store<'_>) -> Option<(Class, String)> {
+    let install = store.environment.landlord_of(&id.namespace)?;
+    let segments: Vec<&str> = address.path.split('/').skip(1).collect();
+    let is_prefix = address.protocol == Protocol::Http;
+    let taken = |namespace: &str| {
+        format!(
+            "{} would take default paths of namespace {namespace}; yours are like {}",
+            address.path,
+            default_path(id)
+        )
+    };
+    match *segments.as_slice() {
+        [""] if is_prefix => Some((Class::Invalid, "an Http route at / would take every other route's path".into())),
+        [first, ..] if first == id.namespace => None,
+        [first, _, "mcp"] => Some((Class::Invalid, taken(first))),
+        [first] | [first, _] if is_prefix && (first == install.namespace || store.namespaces.contains(first)) => {
+            Some((Class::Conflict, taken(first)))
+        }
+        _ => None,
+    }
+}
+
+/// The addresses that are taken, by path.
+struct Register<'a> {
+    claims: BTreeMap<String, Vec<(&'a ObjectId, Held)>>,
+    /// False where all routes have one owner: the longest path then wins under an Http prefix.
+    nesting_conflicts: bool,
+}
+
+impl<'a> Register<'a> {
+    fn replace(&mut self, id: &'a ObjectId, old: Option<&Held>, new: &Held) {
+        if let Some(claims) = old.and_then(|old| self.claims.get_mut(&old.path)) {
+            claims.retain(|(holder, _)| *holder != id);
+        }
+        self.claims.entry(new.path.clone()).or_default().push((id, new.clone()));
+    }
+
+    /// Another route that could get one of the same requests, and its path.
+    fn rival(&self, address: &Held, id: &ObjectId) -> Option<(&'a ObjectId, &str)> {
+        let path = address.path.as_str();
+        let at = |path: &str| self.claims.get(path).into_iter().flatten();
+        let above = path.match_indices('/').flat_map(|(end, _)| at(path.split_at(end.max(1)).0));
+        let above = above.filter(|(_, held)| held.protocol == Protocol::Http);
+        let folder = format!("{}/", path.trim_end_matches('/'));
+        let below = self
+            .claims
+            .range(folder.clone()..)
+            .take_while(|(other, _)| address.protocol == Protocol::Http && other.starts_with(&folder));
+        let nested = above.chain(below.flat_map(|(_, claims)| claims)).filter(|_| self.nesting_conflicts);
+        let (rival, held) =
+            at(path).chain(nested).find(|(holder, held)| *holder != id && share_a_host(held, address))?;
+        Some((rival, &held.path))
+    }
+}
+
+fn share_a_host(one: &Held, other: &Held) -> bool {
+    one.hostnames.is_empty() || other.hostnames.is_empty() || one.hostnames.iter().any(|h| other.hostnames.contains(h))
+}

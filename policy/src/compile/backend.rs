@@ -1,0 +1,228 @@
+//! Checks and resolves the backends of a route.
+
+use mcpgate_crds::{self as crds, Protocol, Scheme, ServiceRef};
+
+use super::{Environment, object::is_name, resolver::Resolver, route::check_scope, urls};
+use crate::{
+    Kind,
+    config::{Backend, Credentials, Endpoint, Secret, TokenExchange},
+    diagnostic::{Field, Report},
+    pattern::Pattern,
+};
+
+/// Headers that frame a message, belong to one hop, or are the gateway's to set.
+const RESERVED_HEADERS: &str = "accept accept-encoding connection content-encoding content-length content-type expect \
+    host keep-alive last-event-id proxy-authenticate proxy-authorization proxy-connection te trailer \
+    transfer-encoding upgrade";
+
+fn prefix(backend: &crds::Backend, all: &[crds::Backend]) -> String {
+    backend.prefix.clone().unwrap_or_else(|| if all.len() > 1 { format!("{}_", backend.name) } else { String::new() })
+}
+
+pub(super) fn check_all(backends: &[crds::Backend], protocol: Protocol, report: &mut Report<'_>) {
+    let list = Field::spec().key("backends");
+    if protocol == Protocol::Http && backends.len() > 1 {
+        report.invalid(&list, "an Http route has exactly one backend");
+    }
+    // A longer list has been refused already, and comparing all its pairs would take long.
+    for (index, backend) in backends.iter().enumerate().take(64) {
+        let at = list.index(index);
+        check(backend, &at, report);
+        let own = prefix(backend, backends);
+        for other in backends.iter().take(index) {
+            let theirs = prefix(other, backends);
+            if other.name == backend.name {
+                report.invalid(&at.key("name"), format!("two backends are named `{}`", backend.name));
+            } else if own.starts_with(&theirs) || theirs.starts_with(&own) {
+                let complaint =
+                    format!("`{own}` overlaps `{theirs}` of backend {}, so a name could belong to both", other.name);
+                report.invalid(&at.key("prefix"), complaint);
+            }
+        }
+    }
+}
+
+fn check(backend: &crds::Backend, at: &Field, report: &mut Report<'_>) {
+    match (&backend.service, &backend.url) {
+        (Some(service), None) => check_service(service, &at.key("service"), report),
+        (None, Some(url)) => drop(report.check(&at.key("url"), urls::parse(url))),
+        _ if report.is_broken(at) => {}
+        _ => report.invalid(at, "give either service or url"),
+    }
+    if !is_name(&backend.name) {
+        report.invalid(&at.key("name"), "must be letters, digits, `-`, `_` and `.`, and start with a letter or digit");
+    }
+    if backend.prefix.iter().flat_map(|prefix| prefix.bytes()).any(|b| !b.is_ascii_graphic() || b"*\"\\".contains(&b)) {
+        report.invalid(&at.key("prefix"), "must be visible ASCII characters other than `*`, `\"` and `\\`");
+    }
+    let (expose, modes) = (backend.expose.clone().unwrap_or_default(), backend.modes.clone().unwrap_or_default());
+    for (parent, field, kind, patterns) in [
+        ("expose", "tools", Kind::Tool, expose.tools.unwrap_or_default()),
+        ("expose", "exceptTools", Kind::Tool, expose.except_tools),
+        ("expose", "prompts", Kind::Prompt, expose.prompts.unwrap_or_default()),
+        ("expose", "exceptPrompts", Kind::Prompt, expose.except_prompts),
+        ("expose", "resources", Kind::Resource, expose.resources.unwrap_or_default()),
+        ("expose", "exceptResources", Kind::Resource, expose.except_resources),
+        ("modes", "read", Kind::Tool, modes.read),
+        ("modes", "write", Kind::Tool, modes.write),
+    ] {
+        report.check_each(&at.key(parent).key(field), &patterns, |text| Pattern::new(kind, text));
+    }
+    let mut taken = vec!["authorization".to_owned()];
+    if let Some(credentials) = &backend.credentials {
+        check_credentials(credentials, &at.key("credentials"), report);
+        taken.extend(credentials.header.iter().map(|header| header.name.to_ascii_lowercase()));
+    }
+    for (header, claim) in &backend.claim_headers {
+        let at = at.key("claimHeaders").key(header);
+        report.check(&at, check_header(header));
+        if taken.contains(&header.to_ascii_lowercase()) {
+            report.invalid(&at, "this header carries credentials or another claim");
+        }
+        if claim.is_empty() {
+            report.invalid(&at, "must name a claim");
+        }
+        taken.push(header.to_ascii_lowercase());
+    }
+}
+
+fn check_service(service: &ServiceRef, at: &Field, report: &mut Report<'_>) {
+    if !service.name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-') {
+        report.invalid(&at.key("name"), "must be the plain name of a Service in this namespace");
+    }
+    if service
+        .path
+        .as_ref()
+        .is_some_and(|path| !path.starts_with('/') || urls::parse(&format!("http://h{path}")).is_err())
+    {
+        report.invalid(&at.key("path"), "must be a URL path that starts with `/`");
+    }
+}
+
+fn check_credentials(credentials: &crds::Credentials, at: &Field, report: &mut Report<'_>) {
+    let crds::Credentials { bearer_secret_ref, header, passthrough, token_exchange } = credentials;
+    let given = [bearer_secret_ref.is_some(), header.is_some(), *passthrough == Some(true), token_exchange.is_some()];
+    if given.into_iter().filter(|given| *given).count() > 1 {
+        report.invalid(at, "give only one of bearerSecretRef, header, passthrough and tokenExchange");
+    }
+    if let Some(header) = header {
+        report.check(&at.key("header").key("name"), check_header(&header.name));
+    }
+    if let Some(exchange) = token_exchange {
+        let (at, insecure) = (at.key("tokenExchange"), exchange.allow_insecure_http.unwrap_or(false));
+        report.check(&at.key("url"), urls::parse_confidential(&exchange.url, insecure));
+        report.check_each(&at.key("scopes"), &exchange.scopes, check_scope);
+    }
+}
+
+fn check_header(name: &str) -> Result<(), String> {
+    let lower = name.to_ascii_lowercase();
+    if name.is_empty()
+        || name.len() > 256
+        || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+    {
+        Err("is not a header name".into())
+    } else if lower.starts_with("mcp-") || RESERVED_HEADERS.split_ascii_whitespace().any(|reserved| reserved == lower) {
+        Err(format!("`{name}` belongs to HTTP or MCP and cannot be set"))
+    } else {
+        Ok(())
+    }
+}
+
+/// Whether the backend gets the caller's token, or one traded for it.
+pub(super) fn forwards_tokens(backend: &crds::Backend) -> bool {
+    backend.credentials.as_ref().is_some_and(|given| given.passthrough == Some(true) || given.token_exchange.is_some())
+}
+
+pub(super) fn resolve_all(
+    all: &[crds::Backend],
+    protocol: Protocol,
+    resolver: &mut Resolver<'_>,
+) -> Option<Vec<Backend>> {
+    let resolve = |(index, backend): (usize, &crds::Backend)| {
+        let at = Field::spec().key("backends").index(index);
+        let location = match &backend.service {
+            Some(service) => locate(service, protocol, &at.key("service"), resolver),
+            None => resolver.url(&at.key("url"), backend.url.as_deref()?).map(|url| (url, None)),
+        };
+        let tls = resolver.tls(&at, backend.tls.as_ref().and_then(|tls| tls.ca_secret_ref.as_ref()));
+        let credentials = match &backend.credentials {
+            Some(given) => credentials(given, &at.key("credentials"), resolver)?,
+            None => None,
+        };
+        let (url, endpoints) = location?;
+        Some(Backend {
+            name: backend.name.clone(),
+            url,
+            endpoints,
+            prefix: prefix(backend, all),
+            expose: backend.expose.clone().unwrap_or_default(),
+            modes: backend.modes.clone().unwrap_or_default(),
+            credentials,
+            claim_headers: backend
+                .claim_headers
+                .iter()
+                .map(|(h, claim)| (h.to_ascii_lowercase(), claim.clone()))
+                .collect(),
+            tls: tls?,
+        })
+    };
+    // Every backend is resolved, so that every problem is reported.
+    all.iter().enumerate().map(resolve).collect::<Vec<_>>().into_iter().collect()
+}
+
+/// A Service that is missing has no endpoints, so that the route's other backends go on.
+fn locate(
+    reference: &ServiceRef,
+    protocol: Protocol,
+    at: &Field,
+    resolver: &mut Resolver<'_>,
+) -> Option<(String, Option<Vec<Endpoint>>)> {
+    let ServiceRef { name, port, path, scheme } = reference;
+    let scheme = if *scheme == Some(Scheme::Https) { "https" } else { "http" };
+    let path = path.as_deref().unwrap_or(if protocol == Protocol::Http { "/" } else { "/mcp" });
+    let url = |host: &str| format!("{scheme}://{host}:{port}{path}");
+    let by_name = url(&format!("{name}.{}.svc", resolver.id.namespace));
+    if !matches!(resolver.store.environment, Environment::Cluster(_)) {
+        return Some((by_name, None));
+    }
+    let Some(service) = resolver.service(&at.key("name"), name) else { return Some((by_name, Some(Vec::new()))) };
+    match &service.external_name {
+        Some(external) => {
+            // The route is valid in itself: it is the Service that leads where it may not.
+            resolver.url(at, &by_name)?;
+            let external = urls::parse(&url(external)).map_err(|error| resolver.report.unresolved(at, error)).ok()?;
+            Some((external.into(), None))
+        }
+        None => Some((by_name, Some(resolver.endpoints(at, name, service, *port)))),
+    }
+}
+
+/// The outer `None` is an error, and the inner one no credentials.
+fn credentials(given: &crds::Credentials, at: &Field, resolver: &mut Resolver<'_>) -> Option<Option<Credentials>> {
+    Some(if let Some(secret) = &given.bearer_secret_ref {
+        let token = resolver.credential(&at.key("bearerSecretRef"), secret)?;
+        Some(Credentials::Header {
+            name: "authorization".into(),
+            value: Secret::new(format!("Bearer {}", token.expose())),
+        })
+    } else if let Some(header) = &given.header {
+        let value = resolver.credential(&at.key("header").key("secretRef"), &header.secret_ref)?;
+        Some(Credentials::Header { name: header.name.to_ascii_lowercase(), value })
+    } else if let Some(exchange) = &given.token_exchange {
+        let at = at.key("tokenExchange");
+        let url = resolver.url(&at.key("url"), &exchange.url);
+        let tls = resolver.tls(&at, exchange.tls.as_ref().and_then(|tls| tls.ca_secret_ref.as_ref()));
+        Some(Credentials::TokenExchange(TokenExchange {
+            client_secret: resolver.credential(&at.key("clientSecretRef"), &exchange.client_secret_ref)?,
+            url: url?,
+            client_id: exchange.client_id.clone(),
+            audience: exchange.audience.clone(),
+            resource: exchange.resource.clone(),
+            scopes: exchange.scopes.clone(),
+            tls: tls?,
+        }))
+    } else {
+        (given.passthrough == Some(true)).then_some(Credentials::Passthrough)
+    })
+}

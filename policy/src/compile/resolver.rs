@@ -1,0 +1,251 @@
+//! Follows an object's references to Secrets, Services and URLs, within what its namespace may reach.
+
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, SocketAddr},
+};
+
+use foldhash::{HashMap, HashSet};
+use mcpgate_crds::{McpJwtAuthSpec, SecretRef};
+use url::Url;
+
+use super::{
+    Environment, Install, Object,
+    kubernetes::{self, EndpointSlice, Service},
+    object::Body,
+    urls,
+};
+use crate::{
+    config::{Endpoint, Reach, Secret, Tls},
+    diagnostic::{Field, ObjectId, Report, did_you_mean},
+};
+
+/// Namespace and name.
+type Key<'a> = (&'a str, &'a str);
+
+/// The objects that others refer to.
+pub(super) struct Store<'a> {
+    pub environment: &'a Environment,
+    /// Nothing for one that is broken.
+    pub issuers: BTreeMap<Key<'a>, Option<&'a McpJwtAuthSpec>>,
+    pub namespaces: HashSet<&'a str>,
+    secrets: HashMap<Key<'a>, &'a kubernetes::Secret>,
+    services: BTreeMap<Key<'a>, &'a Service>,
+    slices: HashMap<Key<'a>, Vec<&'a EndpointSlice>>,
+    /// The namespaces whose pods and Services have an address.
+    owners: HashMap<IpAddr, Vec<&'a str>>,
+}
+
+impl<'a> Store<'a> {
+    pub fn new(objects: &[&'a Object], environment: &'a Environment) -> Self {
+        let mut store = Self {
+            environment,
+            issuers: BTreeMap::new(),
+            namespaces: HashSet::default(),
+            secrets: HashMap::default(),
+            services: BTreeMap::new(),
+            slices: HashMap::default(),
+            owners: HashMap::default(),
+        };
+        for object in objects {
+            let key @ (namespace, _) = (object.id().namespace.as_str(), object.id().name.as_str());
+            let mut own =
+                |ips: &[IpAddr]| ips.iter().for_each(|ip| store.owners.entry(*ip).or_default().push(namespace));
+            match object.body() {
+                Body::Issuer(spec) => store.issuers.extend([(key, spec.as_deref())]),
+                Body::Secret(secret) => store.secrets.extend([(key, secret)]),
+                Body::Service(service) => {
+                    own(&service.cluster_ips);
+                    store.services.insert(key, service);
+                }
+                Body::EndpointSlice(slice) => store.slices.entry((namespace, &slice.service)).or_default().push(slice),
+                Body::Pod(addresses) => own(addresses),
+                Body::Route(_) | Body::Policy(_) | Body::Misspelt => {}
+            }
+            store.namespaces.insert(namespace);
+        }
+        store
+    }
+}
+
+/// Resolves for one object. A method that returns nothing has reported why.
+pub(super) struct Resolver<'a> {
+    pub store: &'a Store<'a>,
+    pub id: &'a ObjectId,
+    pub report: Report<'a>,
+}
+
+impl<'a> Resolver<'a> {
+    pub fn new(store: &'a Store<'a>, id: &'a ObjectId) -> Self {
+        Self { store, id, report: Report::new(id) }
+    }
+
+    /// The install, if the object is a tenant's.
+    pub fn landlord(&self) -> Option<&'a Install> {
+        self.store.environment.landlord_of(&self.id.namespace)
+    }
+
+    /// A Secret's value without the whitespace around it. `check` says what is wrong with it, if anything.
+    pub fn secret(
+        &mut self,
+        at: &Field,
+        reference: &SecretRef,
+        check: fn(&str) -> Result<(), &'static str>,
+    ) -> Option<Secret> {
+        let SecretRef { name, key } = reference;
+        let complaint = match self.store.secrets.get(&(&self.id.namespace, name)) {
+            None if matches!(self.store.environment, Environment::FilesWithoutSecrets) => return Some(Secret::new("")),
+            None => format!("there is no Secret {}/{name}", self.id.namespace),
+            Some(secret) => match secret.0.get(key).map(|value| value.as_ref().map(|text| text.expose().trim())) {
+                None => format!("Secret {name} has no key `{key}`"),
+                Some(Err(problem)) => format!("key `{key}` of Secret {name} {problem}"),
+                Some(Ok("")) => format!("key `{key}` of Secret {name} is empty"),
+                Some(Ok(text)) => match check(text) {
+                    Ok(()) => return Some(Secret::new(text)),
+                    Err(problem) => format!("key `{key}` of Secret {name} {problem}"),
+                },
+            },
+        };
+        self.report.unresolved(at, complaint);
+        None
+    }
+
+    /// A Secret's value that will go into a header.
+    pub fn credential(&mut self, at: &Field, reference: &SecretRef) -> Option<Secret> {
+        self.secret(at, reference, |text| match text.contains(char::is_control) {
+            true => Err("holds a line break or another control character"),
+            false => Ok(()),
+        })
+    }
+
+    /// `at` is the object that has the `tls` field.
+    pub fn tls(&mut self, at: &Field, ca: Option<&SecretRef>) -> Option<Tls> {
+        let Some(reference) = ca else { return Some(Tls::default()) };
+        let pem = self.secret(&at.key("tls").key("caSecretRef"), reference, |text| {
+            match (text.contains("-----BEGIN CERTIFICATE-----"), text.contains("PRIVATE KEY-----")) {
+                (false, _) => Err("holds no PEM certificate"),
+                (true, true) => Err("holds a private key; give only the certificates"),
+                (true, false) => Ok(()),
+            }
+        })?;
+        Some(Tls { ca: Some(pem.expose().to_owned()), insecure_skip_verify: false })
+    }
+
+    /// The URL to dial. A tenant's short Service name is completed, since the gateway runs in another namespace.
+    pub fn url(&mut self, at: &Field, text: &str) -> Option<String> {
+        let mut url = self.report.check(at, urls::parse(text))?;
+        let Some(install) = self.landlord().filter(|install| !urls::is_listed(&url, &install.allowed_hosts)) else {
+            return Some(url.into());
+        };
+        let namespace = &self.id.namespace;
+        let Some(name) = urls::service_of(&url, namespace) else {
+            self.report.invalid(at, urls::not_allowed(&url));
+            return None;
+        };
+        let service = self.service(at, name)?;
+        if let Err(complaint) = self.vet(name, service, url.port_or_known_default(), install) {
+            self.report.unresolved(at, complaint);
+            return None;
+        }
+        if url.domain().is_some_and(|host| host.trim_end_matches('.').split('.').count() < 3) {
+            let host = format!("{name}.{namespace}.svc");
+            self.report.check(at, url.set_host(Some(&host)).map_err(|error| error.to_string()))?;
+        }
+        Some(url.into())
+    }
+
+    /// Where a discovery document of this object may point.
+    pub fn reach(&self, allow_insecure_http: bool) -> Reach {
+        let namespace = self.id.namespace.as_str();
+        let hosts = self.landlord().map(|install| {
+            let safe = self.own_services().filter(|(name, service)| self.vet(name, service, None, install).is_ok());
+            let names =
+                safe.flat_map(|(name, _)| ["", ".cluster.local"].map(|end| format!("{name}.{namespace}.svc{end}")));
+            install.allowed_hosts.iter().cloned().chain(names).collect()
+        });
+        Reach { hosts, allow_insecure_http }
+    }
+
+    fn own_services(&self) -> impl Iterator<Item = (&'a str, &'a Service)> + use<'a> {
+        let namespace = self.id.namespace.as_str();
+        let own = self.store.services.range((namespace, "")..).take_while(move |((owner, _), _)| *owner == namespace);
+        own.map(|((_, name), service)| (*name, *service))
+    }
+
+    pub fn service(&mut self, at: &Field, name: &str) -> Option<&'a Service> {
+        let service = self.own_services_named(name);
+        if service.is_none() {
+            let hint = did_you_mean(name, self.own_services().map(|(name, _)| name).take(100));
+            self.report.unresolved(at, format!("there is no Service {}/{name}{hint}", self.id.namespace));
+        }
+        service
+    }
+
+    fn own_services_named(&self, name: &str) -> Option<&'a Service> {
+        self.store.services.get(&(self.id.namespace.as_str(), name)).copied()
+    }
+
+    /// Whether dialling a tenant's Service by name stays within what the tenant may reach.
+    fn vet(&self, name: &str, service: &Service, port: Option<u16>, install: &Install) -> Result<(), String> {
+        if let Some(external) = &service.external_name {
+            let port = port.map(|port| format!(":{port}")).unwrap_or_default();
+            let url = Url::parse(&format!("http://{external}{port}")).map_err(|error| error.to_string())?;
+            return match urls::is_listed(&url, &install.allowed_hosts) {
+                true => Ok(()),
+                false => Err(format!("Service {name} is an ExternalName, and {}", urls::not_allowed(&url))),
+            };
+        }
+        let mut endpoints = self.slices(name).flat_map(|slice| &slice.endpoints);
+        if endpoints.any(|endpoint| self.is_foreign(endpoint)) { Err(foreign(name)) } else { Ok(()) }
+    }
+
+    fn slices<'s>(&'s self, service: &'s str) -> impl Iterator<Item = &'s EndpointSlice> {
+        self.store.slices.get(&(self.id.namespace.as_str(), service)).into_iter().flatten().copied()
+    }
+
+    /// Whether an endpoint, which a tenant can write by hand, leads out of the tenant's namespace.
+    fn is_foreign(&self, endpoint: &kubernetes::Endpoint) -> bool {
+        let namespace = self.id.namespace.as_str();
+        let Some(address) = endpoint.address else { return true };
+        let link_local = match address {
+            IpAddr::V4(address) => address.is_link_local(),
+            IpAddr::V6(address) => address.is_unicast_link_local(),
+        };
+        link_local
+            || address.is_loopback()
+            || address.is_unspecified()
+            || endpoint.namespace.as_ref().is_some_and(|claimed| claimed != namespace)
+            || self.store.owners.get(&address).is_some_and(|owners| owners.iter().any(|owner| *owner != namespace))
+    }
+
+    /// The pods behind one port of a Service, without any that a tenant may not reach.
+    pub fn endpoints(&mut self, at: &Field, name: &str, service: &Service, port: u16) -> Vec<Endpoint> {
+        let Some(port) = service.ports.iter().find(|known| known.port == Some(port) && known.is_tcp()) else {
+            self.report.unresolved(&at.key("port"), format!("Service {name} has no TCP port {port}"));
+            return Vec::new();
+        };
+        let (mut found, mut refused) = (BTreeMap::<SocketAddr, bool>::new(), false);
+        for slice in self.slices(name) {
+            let Some(number) = slice.ports.iter().find(|p| p.name() == port.name()).and_then(|p| p.port) else {
+                continue;
+            };
+            for endpoint in slice.endpoints.iter().filter(|endpoint| endpoint.serving) {
+                if self.landlord().is_some() && self.is_foreign(endpoint) {
+                    refused = true;
+                } else if let Some(address) = endpoint.address {
+                    *found.entry(SocketAddr::new(address, number)).or_default() |= endpoint.ready;
+                }
+            }
+        }
+        if refused {
+            self.report.unresolved(at, foreign(name));
+        }
+        found.into_iter().map(|(address, ready)| Endpoint { address, ready }).collect()
+    }
+}
+
+fn foreign(service: &str) -> String {
+    format!(
+        "Service {service} has an endpoint that is another namespace's pod or Service, or is not a routable IP address"
+    )
+}

@@ -1,0 +1,185 @@
+//! The one decision function, which serves lists and calls alike.
+
+mod decision;
+mod exposure;
+mod memo;
+mod pending;
+mod policy;
+mod request;
+mod tally;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+pub use decision::{Decision, Finding, Outcome, Reason, Step};
+pub(crate) use exposure::Exposure;
+pub use pending::{Pending, Question, Verdict};
+pub use policy::CompiledPolicy;
+pub(crate) use request::ByKind;
+pub use request::{Arguments, Headers, Item, Kind, Request};
+
+use crate::{
+    Caller,
+    config::{Protocol, Route},
+    language::{Facts, Names, Needs, Scene},
+};
+use tally::Tally;
+
+const MAX_NAME_BYTES: usize = 16 * 1024;
+
+/// With more policies than this, recalling a decision is quicker than asking each.
+const FEW_POLICIES: usize = 3;
+
+/// Decides for one route under one version of its policies.
+pub struct Engine {
+    id: u64,
+    route: Arc<Route>,
+    /// One for each backend; nothing for one whose patterns do not compile, which then exposes nothing.
+    exposures: Vec<Option<Exposure>>,
+    /// The enforced policies, then those in a dry run.
+    policies: Vec<Arc<CompiledPolicy>>,
+    enforced: usize,
+    needs: Needs,
+    has_pdp: bool,
+    /// The policies that have a say in `admit`.
+    doormen: Vec<Arc<CompiledPolicy>>,
+}
+
+impl Engine {
+    pub fn new(route: &Arc<Route>, mut policies: Vec<Arc<CompiledPolicy>>) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        policies.sort_by_key(|policy| policy.source.dry_run);
+        let needs = Needs { memo: policies.len() > FEW_POLICIES, ..Needs::default() };
+        Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            route: Arc::clone(route),
+            exposures: route.backends.iter().map(|backend| Exposure::new(backend).ok()).collect(),
+            enforced: policies.partition_point(|policy| !policy.source.dry_run),
+            needs: policies.iter().map(|policy| policy.needs()).fold(needs, Needs::and),
+            has_pdp: policies.iter().any(|policy| policy.source.pdp.is_some()),
+            doormen: policies.iter().filter(|policy| policy.closed || policy.http.is_some()).cloned().collect(),
+            policies,
+        }
+    }
+
+    /// Whether the caller may use the item, or with unknown arguments, whether to list it.
+    pub fn decide(&self, caller: &Caller, request: &Request<'_>, item: &Item<'_>) -> Verdict {
+        let annotations = item.annotations.filter(|_| self.needs.mode || self.needs.annotations);
+        let item = &Item { annotations, ..*item };
+        let key = if self.needs.memo { memo::Key::new(self.id, caller, request, item) } else { None };
+        if let Some(decision) = key.as_ref().and_then(memo::Key::recall) {
+            return Verdict::Decided(decision);
+        }
+        let facts = match self.facts(caller, request, item) {
+            Ok(facts) => facts,
+            Err(reason) => return Verdict::Decided(Decision::deny(reason)),
+        };
+        let verdict = self.judge(&facts);
+        if let (Some(key), Verdict::Decided(decision)) = (&key, &verdict)
+            && facts.scene.is_repeatable()
+        {
+            key.remember(decision);
+        }
+        verdict
+    }
+
+    fn judge(&self, facts: &Facts<'_>) -> Verdict {
+        let (enforced, trial) = self.policies.split_at(self.enforced);
+        let tally = Tally::default().count(enforced, facts);
+        let dry_tally = (!trial.is_empty()).then(|| tally.count(trial, facts));
+        if !self.has_pdp {
+            return Verdict::Decided(tally.decision().with_dry_run(dry_tally.map(|tally| tally.decision())));
+        }
+        let mut questions = Vec::new();
+        let enforced = tally.draft(enforced, facts, &mut questions, false);
+        let dry_run = dry_tally.map(|tally| tally.draft(&self.policies, facts, &mut questions, true));
+        let pending = Pending { questions, enforced, dry_run };
+        if pending.questions.is_empty() { Verdict::Decided(pending.resolve(&[])) } else { Verdict::Ask(pending) }
+    }
+
+    /// What the languages read, or why the item is refused before any of them sees it.
+    fn facts<'a>(
+        &'a self,
+        caller: &'a Caller,
+        request: &'a Request<'a>,
+        item: &'a Item<'a>,
+    ) -> Result<Facts<'a>, Reason> {
+        if self.route.unavailable.is_some() {
+            return Err(Reason::RouteUnavailable);
+        }
+        if item.name.len() > MAX_NAME_BYTES {
+            return Err(Reason::NameTooLong);
+        }
+        let names = Names::new(item.kind, item.name, item.own_name).ok_or(Reason::UnsafeUri)?;
+        match (self.route.backends.get(item.backend), self.exposure(item.backend)) {
+            (Some(backend), Some(exposure)) if exposure.exposes(item.kind, names.own(), names.lenient()) => {
+                Ok(Facts::new(Scene::new(&self.route, caller, request), item, names, &backend.name, exposure))
+            }
+            _ => Err(Reason::NotExposed),
+        }
+    }
+
+    fn exposure(&self, backend: usize) -> Option<&Exposure> {
+        self.exposures.get(backend)?.as_ref()
+    }
+
+    /// Whether the `http` rules let the request in. An `Http` route is closed until one does.
+    pub fn admit(&self, caller: &Caller, request: &Request<'_>) -> Decision {
+        let scene = Scene::new(&self.route, caller, request);
+        let (enforced, trial) = self.doormen.split_at(self.doormen.partition_point(|policy| !policy.source.dry_run));
+        let dry_run =
+            (!trial.is_empty()).then(|| self.admit_by(&self.doormen, &Scene::new(&self.route, caller, request)));
+        self.admit_by(enforced, &scene).with_dry_run(dry_run)
+    }
+
+    fn admit_by(&self, policies: &[Arc<CompiledPolicy>], scene: &Scene<'_>) -> Decision {
+        let plain = self.route.protocol == Protocol::Http;
+        // No item is decided for these requests, so a broken policy has to stop them here.
+        let undecided = plain || self.route.extra_methods.iter().any(|method| method == scene.request.mcp_method);
+        let mut admitted = (!plain).then(|| Decision::new(Outcome::Allow, Reason::Allowed));
+        for policy in policies {
+            let by = |decision| Decision { policy: Some(Arc::clone(&policy.key)), ..decision };
+            if policy.closed && undecided {
+                return by(Decision::deny(Reason::BrokenPolicy));
+            }
+            match policy.http.as_ref().map(|rules| rules.admit(scene)) {
+                Some(Err(reason)) => return by(Decision::deny(reason)),
+                Some(Ok(rule)) if admitted.is_none() && !policy.source.cluster => {
+                    let rule = Some(Arc::clone(rule));
+                    admitted = Some(by(Decision { rule, ..Decision::new(Outcome::Allow, Reason::Allowed) }));
+                }
+                _ => {}
+            }
+        }
+        admitted.unwrap_or_else(|| Decision::deny(Reason::NoHttpRule))
+    }
+
+    /// Whether deciding a call of this tool may read its annotations.
+    pub fn needs_annotations(&self, backend: usize, own_name: &str) -> bool {
+        let hinted = || self.exposure(backend).is_some_and(|exposure| exposure.fixed_mode(own_name).is_none());
+        self.needs.annotations || (self.needs.mode && hinted())
+    }
+
+    /// Whether a backend's `expose` lets the name through.
+    pub fn exposes(&self, kind: Kind, backend: usize, own_name: &str) -> bool {
+        let found = self.exposure(backend).zip(Names::new(kind, own_name, own_name));
+        found.is_some_and(|(exposure, names)| exposure.exposes(kind, names.own(), names.lenient()))
+    }
+
+    /// How each rule fares in [`decide`](Self::decide). Empty when the item is refused before any rule sees it.
+    pub fn explain(&self, caller: &Caller, request: &Request<'_>, item: &Item<'_>) -> Vec<Step> {
+        let Ok(mut facts) = self.facts(caller, request, item) else { return Vec::new() };
+        facts.scene.keep_notes();
+        self.policies.iter().flat_map(|policy| policy.explain(&facts)).collect()
+    }
+
+    /// How each `http` rule fares in [`admit`](Self::admit).
+    pub fn explain_admission(&self, caller: &Caller, request: &Request<'_>) -> Vec<Step> {
+        let mut scene = Scene::new(&self.route, caller, request);
+        scene.keep_notes();
+        let steps = |policy: &CompiledPolicy| Some(policy.steps(policy.http.as_ref()?.explain(&scene)));
+        self.doormen.iter().filter_map(|policy| steps(policy)).flatten().collect()
+    }
+}

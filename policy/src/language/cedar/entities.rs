@@ -1,0 +1,128 @@
+//! A policy's static entities.
+
+use std::collections::{HashMap, HashSet};
+
+use cedar_policy::{Entities, Entity, EntityUid, EvalResult, RestrictedExpression};
+use serde_json::{Value, json};
+
+use crate::{Position, diagnostic::Flaw};
+
+const MAX_BYTES: usize = 1 << 20;
+/// Working out each entity's ancestors takes time that grows with the square of their number.
+const MAX_ENTITIES: usize = 5_000;
+
+#[derive(Default)]
+pub(crate) struct StaticEntities(HashMap<EntityUid, StaticEntity>);
+
+pub(super) struct StaticEntity {
+    pub attributes: HashMap<String, RestrictedExpression>,
+    pub tags: Vec<(String, RestrictedExpression)>,
+    pub ancestors: HashSet<EntityUid>,
+    /// The entities that its attributes and tags name.
+    pub links: Vec<EntityUid>,
+    /// How many values its attributes and tags hold.
+    pub values: usize,
+}
+
+impl StaticEntities {
+    pub fn parse(text: &str) -> Result<Self, Flaw> {
+        if text.trim().is_empty() {
+            return Ok(Self::default());
+        }
+        if text.len() > MAX_BYTES {
+            return Err(format!("the entities are limited to {MAX_BYTES} bytes").into());
+        }
+        let mut entities: Vec<Value> = serde_json::from_str(text).map_err(|error| Flaw {
+            message: format!("this is not a JSON array: {error}"),
+            position: Some(Position { line: error.line().max(1), column: error.column().max(1) }),
+        })?;
+        if entities.len() > MAX_ENTITIES {
+            return Err(format!("a policy is limited to {MAX_ENTITIES} entities").into());
+        }
+        entities.iter_mut().try_for_each(complete)?;
+        // The library follows parents recursively.
+        let stack = (1 << 20) + entities.len() * 8192;
+        stacker::maybe_grow(stack, stack + (16 << 20), || {
+            let parsed = Entities::from_json_value(entities.into(), None).map_err(|error| causes(&error))?;
+            parsed
+                .into_iter()
+                .map(|entity| Ok((entity.uid(), StaticEntity::new(entity)?)))
+                .collect::<Result<_, Flaw>>()
+                .map(Self)
+        })
+    }
+
+    pub(super) fn get(&self, uid: &EntityUid) -> Option<&StaticEntity> {
+        self.0.get(uid)
+    }
+}
+
+impl StaticEntity {
+    fn new(entity: Entity) -> Result<Self, Flaw> {
+        let mut found = Found::default();
+        for (_, value) in entity.attrs() {
+            expression(&value.map_err(|error| error.to_string())?, &mut found)?;
+        }
+        let mut tags = Vec::new();
+        for (name, value) in entity.tags() {
+            tags.push((name.to_owned(), expression(&value.map_err(|error| error.to_string())?, &mut found)?));
+        }
+        let (_, attributes, ancestors) = entity.into_inner();
+        Ok(Self { attributes, tags, ancestors, links: found.links, values: found.values })
+    }
+}
+
+#[derive(Default)]
+struct Found {
+    links: Vec<EntityUid>,
+    values: usize,
+}
+
+/// A value as an expression again.
+fn expression(value: &EvalResult, found: &mut Found) -> Result<RestrictedExpression, Flaw> {
+    found.values += 1;
+    Ok(match value {
+        EvalResult::Bool(flag) => RestrictedExpression::new_bool(*flag),
+        EvalResult::Long(number) => RestrictedExpression::new_long(*number),
+        EvalResult::String(text) => RestrictedExpression::new_string(text.clone()),
+        EvalResult::EntityUid(uid) => {
+            found.links.push(uid.clone());
+            RestrictedExpression::new_entity_uid(uid.clone())
+        }
+        EvalResult::Set(items) => RestrictedExpression::new_set(
+            items.iter().map(|item| expression(item, found)).collect::<Result<Vec<_>, _>>()?,
+        ),
+        EvalResult::Record(fields) => {
+            let fields = fields.iter().map(|(name, item)| Ok((name.clone(), expression(item, found)?)));
+            RestrictedExpression::new_record(fields.collect::<Result<Vec<_>, Flaw>>()?).map_err(|e| e.to_string())?
+        }
+        EvalResult::ExtensionValue(call) => call.parse().map_err(|error| causes(&error))?,
+    })
+}
+
+/// Turns the short forms into Cedar's own: a uid as `Type::id`, and `attrs` or `parents` left out.
+fn complete(entity: &mut Value) -> Result<(), Flaw> {
+    let fields = entity.as_object_mut().ok_or("each entity must be an object")?;
+    if let Some(unknown) = fields.keys().find(|key| !["uid", "attrs", "parents", "tags"].contains(&key.as_str())) {
+        return Err(format!("an entity has uid, attrs, parents and tags, but no `{unknown}`").into());
+    }
+    fields.entry("attrs").or_insert_with(|| json!({}));
+    if let Value::Array(parents) = fields.entry("parents").or_insert_with(|| json!([])) {
+        parents.iter_mut().try_for_each(complete_uid)?;
+    }
+    fields.get_mut("uid").map_or(Ok(()), complete_uid)
+}
+
+fn complete_uid(uid: &mut Value) -> Result<(), Flaw> {
+    let Value::String(text) = uid else { return Ok(()) };
+    *uid = match (text.parse::<EntityUid>(), text.split_once("::")) {
+        (Ok(quoted), _) => json!({"type": quoted.type_name().to_string(), "id": quoted.id().unescaped()}),
+        (Err(_), Some((kind, id))) => json!({"type": kind, "id": id}),
+        (Err(_), None) => return Err(format!("the uid `{text}` must have the form Type::id").into()),
+    };
+    Ok(())
+}
+
+fn causes(error: &dyn std::error::Error) -> String {
+    std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}

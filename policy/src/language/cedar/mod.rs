@@ -1,0 +1,111 @@
+//! `cedar`: statements that permit and forbid, over entities made from the caller and the item.
+
+mod entities;
+mod statement;
+mod values;
+mod world;
+
+use std::sync::Arc;
+
+pub(crate) use entities::StaticEntities;
+pub(crate) use statement::Statement;
+
+use super::{
+    Entry, Facts, Language, Needs, Stance, Vote, finding,
+    formula::{Errors, Truth},
+};
+use crate::{
+    config::{self, Effect},
+    diagnostic::Flaw,
+};
+use world::World;
+
+pub(super) struct Cedar {
+    statements: Vec<Statement>,
+    entities: StaticEntities,
+}
+
+impl Cedar {
+    pub fn new(cedar: &config::Cedar) -> Result<Self, Flaw> {
+        let mut statements = Vec::new();
+        for (index, source) in cedar.policies.iter().enumerate() {
+            statements.extend(Statement::parse_all(source, index)?);
+        }
+        Ok(Self { statements, entities: StaticEntities::parse(cedar.entities.as_deref().unwrap_or_default())? })
+    }
+
+    /// Whether the statement holds, and the part of it that settles that.
+    fn holds(&self, statement: &Statement, facts: &Facts<'_>) -> (Truth, &'static str) {
+        if let Some(field) = statement.plain_miss(facts) {
+            return (false.into(), field);
+        }
+        let seen = World::new(statement, &self.entities, facts, None);
+        let (truth, field) = evaluate(statement, facts, &seen, &seen);
+        match facts.names.alias().filter(|_| statement.effect == Effect::Deny && truth.no) {
+            // The other name can make a forbid hold. It cannot take away an exception made for the name that the
+            // client sees, so what stands under a negation is still judged by that one.
+            Some(alias) => {
+                let aliased = World::new(statement, &self.entities, facts, Some(alias));
+                Some(evaluate(statement, facts, &aliased, &seen))
+                    .filter(|(other, _)| !other.no)
+                    .unwrap_or((truth, field))
+            }
+            None => (truth, field),
+        }
+    }
+}
+
+fn evaluate<'f>(
+    statement: &Statement,
+    facts: &Facts<'f>,
+    plain: &World<'_, 'f>,
+    negated: &World<'_, 'f>,
+) -> (Truth, &'static str) {
+    let mut settled_by = "when";
+    let truth = facts.scene.budget.meter(|| {
+        statement.clauses.iter().fold(true.into(), |so_far: Truth, (field, formula)| {
+            so_far.and(Errors::Stop, || {
+                let truth = formula
+                    .evaluate(Errors::Stop, &|leaf, under_not| if under_not { negated } else { plain }.truth(leaf));
+                if !truth.yes {
+                    settled_by = field;
+                }
+                truth
+            })
+        })
+    });
+    (truth, settled_by)
+}
+
+impl Language for Cedar {
+    fn vote(&self, facts: &Facts<'_>) -> Option<Vote<'_>> {
+        let mut best: Option<Vote<'_>> = None;
+        for statement in &self.statements {
+            let most = if statement.effect == Effect::Deny { Stance::Deny } else { Stance::Allow };
+            if best.is_none_or(|best| best.stance < most) {
+                let vote = Vote::of(statement.effect, self.holds(statement, facts).0, &statement.name);
+                best = best.into_iter().chain(vote).reduce(Vote::stronger);
+            }
+        }
+        best
+    }
+
+    fn explain(&self, facts: &Facts<'_>) -> Vec<Entry> {
+        let entry = |statement: &Statement| {
+            let (truth, field) = self.holds(statement, facts);
+            let finding = finding(statement.effect, truth, field, &facts.scene);
+            Entry {
+                field: statement.field.clone(),
+                rule: Arc::clone(&statement.name),
+                effect: statement.effect,
+                finding,
+            }
+        };
+        self.statements.iter().map(entry).collect()
+    }
+
+    fn needs(&self) -> Needs {
+        let reads = |name: &str| self.statements.iter().any(|statement| statement.uses.attributes.contains(name));
+        Needs { mode: reads("mode"), annotations: world::HINTS.into_iter().any(reads), memo: true }
+    }
+}

@@ -1,0 +1,261 @@
+//! The request and the entities that one statement is evaluated against.
+//!
+//! Only the claims and arguments that the statement names are converted, so no other can spoil it.
+
+use std::{
+    cell::OnceCell,
+    collections::{HashMap, HashSet},
+    sync::LazyLock,
+};
+
+use cedar_policy::{
+    Authorizer, Context, Decision, Entities, Entity, EntityId, EntityTypeName, EntityUid, PolicySet, Request,
+    RestrictedExpression,
+};
+use serde_json::Value;
+
+use super::{
+    StaticEntities,
+    statement::{Leaf, Statement},
+    values::{Converter, Rounding},
+};
+use crate::{
+    Kind,
+    language::{
+        Facts, budget,
+        formula::{Fault, Truth},
+        subject::Facet,
+    },
+};
+
+/// The annotations that are attributes of a tool.
+pub(super) const HINTS: [&str; 4] = ["readOnlyHint", "destructiveHint", "idempotentHint", "openWorldHint"];
+
+const STEPS_PER_ENTITY: usize = 16;
+const STEPS_PER_PROBE: usize = 8;
+
+pub(super) fn action_name(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Tool => "call_tool",
+        Kind::Prompt => "get_prompt",
+        Kind::Resource => "read_resource",
+    }
+}
+
+pub(super) fn entity_type(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Tool => "Tool",
+        Kind::Prompt => "Prompt",
+        Kind::Resource => "Resource",
+    }
+}
+
+pub(super) fn uid(kind: &str, id: &str) -> Result<EntityUid, Fault> {
+    static TYPES: LazyLock<Vec<(&str, EntityTypeName)>> = LazyLock::new(|| {
+        let names = "Client Group Action Tool Prompt Resource MCP Namespace Mcpgate::Anonymous Mcpgate::Opaque";
+        names.split(' ').filter_map(|name| Some((name, name.parse().ok()?))).collect()
+    });
+    let (_, kind) = TYPES.iter().find(|(name, _)| *name == kind).ok_or(Fault::Failed)?;
+    Ok(EntityUid::from_type_name_and_id(kind.clone(), EntityId::new(id)))
+}
+
+type Attributes = HashMap<String, RestrictedExpression>;
+
+pub(super) struct World<'a, 'f> {
+    statement: &'a Statement,
+    statics: &'a StaticEntities,
+    facts: &'a Facts<'f>,
+    /// The item's other name, to be used in place of the one that the client sees.
+    alias: Option<&'a str>,
+    /// One stage, or two if a number had to be rounded. Leaves that read no argument use the first cell.
+    stages: [OnceCell<Result<Vec<Stage>, Fault>>; 2],
+}
+
+struct Stage {
+    request: Request,
+    entities: Entities,
+}
+
+impl<'a, 'f> World<'a, 'f> {
+    pub fn new(
+        statement: &'a Statement,
+        statics: &'a StaticEntities,
+        facts: &'a Facts<'f>,
+        alias: Option<&'a str>,
+    ) -> Self {
+        Self { statement, statics, facts, alias, stages: Default::default() }
+    }
+
+    pub fn truth(&self, leaf: &Leaf) -> Truth {
+        self.try_truth(leaf).unwrap_or_else(Truth::from)
+    }
+
+    fn try_truth(&self, Leaf { probe, uses, known_operands }: &Leaf) -> Result<Truth, Fault> {
+        let caller = self.facts.scene.caller;
+        if (uses.groups && caller.names(Facet::Group).is_none())
+            || caller.withheld().iter().any(|claim| uses.claims.at(claim).is_some())
+        {
+            return Err(Fault::Withheld);
+        }
+        let reads_arguments = uses.arguments.has_content();
+        if reads_arguments && self.facts.arguments_unknown() {
+            known_operands.iter().try_for_each(|operand| self.ask(operand, false).map(drop))?;
+            return Ok(Truth::ANY);
+        }
+        let mut text_bytes = 1024;
+        if reads_arguments {
+            let read = self.facts.arguments()?.select(&uses.arguments, &uses.attributes)?;
+            text_bytes += read.iter().map(|(argument, _)| argument.size()).sum::<usize>();
+        }
+        budget::charge(uses.steps.saturating_add(uses.pattern_length.saturating_mul(text_bytes) / 256))?;
+        self.ask(probe, reads_arguments).map(Truth::from)
+    }
+
+    fn ask(&self, probe: &PolicySet, with_arguments: bool) -> Result<bool, Fault> {
+        static AUTHORIZER: LazyLock<Authorizer> = LazyLock::new(Authorizer::new);
+        let [without, with] = &self.stages;
+        let stages = if with_arguments { with } else { without }.get_or_init(|| self.stages(with_arguments));
+        let mut agreed = None;
+        for Stage { request, entities } in stages.as_ref().map_err(|fault| *fault)? {
+            budget::charge(STEPS_PER_PROBE)?;
+            // The library gives up when the stack runs low, and the answer must not depend on who calls.
+            let response =
+                stacker::maybe_grow(1 << 20, 16 << 20, || AUTHORIZER.is_authorized(request, probe, entities));
+            if let Some(cedar_policy::AuthorizationError::PolicyEvaluationError(error)) =
+                response.diagnostics().errors().next()
+            {
+                return Err(self.facts.scene.fail(|| error.inner().to_string()));
+            }
+            let holds = response.decision() == Decision::Allow;
+            if *agreed.get_or_insert(holds) != holds {
+                return Err(self.facts.scene.fail(|| "the answer depends on a number's fifth decimal place".into()));
+            }
+        }
+        agreed.ok_or(Fault::Failed)
+    }
+
+    fn stages(&self, with_arguments: bool) -> Result<Vec<Stage>, Fault> {
+        let converter = Converter::new(Rounding::TowardZero);
+        let mut stages = vec![self.stage(&converter, with_arguments)?];
+        if converter.has_rounded() {
+            stages.push(self.stage(&Converter::new(Rounding::AwayFromZero), with_arguments)?);
+        }
+        Ok(stages)
+    }
+
+    fn stage(&self, converter: &Converter, with_arguments: bool) -> Result<Stage, Fault> {
+        let Facts { scene, kind, names, .. } = self.facts;
+        let claims = self.claims(converter)?;
+        let arguments = if with_arguments { self.arguments(converter)? } else { Attributes::new() };
+        let context =
+            Context::from_pairs(claims.clone().into_iter().chain(arguments.clone())).map_err(|_| Fault::Failed)?;
+
+        let principal =
+            scene.caller.subject().map_or_else(|| uid("Mcpgate::Anonymous", ""), |sub| uid("Client", sub))?;
+        let groups = scene.caller.names(Facet::Group).filter(|_| self.statement.uses.groups).unwrap_or_default();
+        let groups = groups.iter().map(|group| uid("Group", group)).collect::<Result<_, _>>()?;
+        let action = uid("Action", action_name(*kind))?;
+        let seen = uid(entity_type(*kind), names.seen())?;
+        let resource = uid(entity_type(*kind), self.alias.unwrap_or(names.seen()))?;
+        let (server, namespace) = (uid("MCP", &scene.route.name)?, uid("Namespace", &scene.route.namespace)?);
+        let mut attributes = self.item_attributes(converter)?;
+        attributes.extend(arguments);
+        // Under its other name it is still the same item, with the attributes declared for it.
+        let declared = self.statics.get(&seen).filter(|_| self.alias.is_some());
+        attributes.extend(declared.into_iter().flat_map(|entity| entity.attributes.clone()));
+
+        let mut cast =
+            Cast { statics: self.statics, entities: HashMap::new(), wanted: self.statement.literals.clone() };
+        cast.wanted.extend(declared.into_iter().flat_map(|entity| entity.links.clone()).chain([action.clone()]));
+        cast.add(principal.clone(), claims, groups)?;
+        cast.add(resource.clone(), attributes, vec![server.clone()])?;
+        cast.add(server, Attributes::new(), vec![namespace.clone()])?;
+        cast.wanted.push(namespace);
+        let request = Request::new(principal, action, resource, context, None).map_err(|_| Fault::Failed)?;
+        Ok(Stage { request, entities: cast.finish()? })
+    }
+
+    fn claims(&self, converter: &Converter) -> Result<Attributes, Fault> {
+        let mut attributes = Attributes::new();
+        for (name, value) in self.facts.scene.caller.claims() {
+            if self.statement.uses.claims.at(name).is_some() {
+                attributes.extend(converter.convert(value)?.map(|value| (format!("claim_{name}"), value)));
+            }
+        }
+        Ok(attributes)
+    }
+
+    /// An argument that cannot be read is left out here: a leaf that reads it fails before it gets this far.
+    fn arguments(&self, converter: &Converter) -> Result<Attributes, Fault> {
+        let (given, reads) = (self.facts.arguments()?, &self.statement.uses.arguments);
+        let (mut attributes, mut markers) = (Attributes::new(), Vec::new());
+        for (argument, value) in given.readable(reads) {
+            // Where only presence is tested, any value will do.
+            let stand_in = if argument.is_null() { &Value::Null } else { &Value::Bool(true) };
+            let name = &argument.name;
+            attributes
+                .extend(converter.convert(value.unwrap_or(stand_in))?.map(|value| (format!("arg_{name}"), value)));
+            if !argument.is_scalar() {
+                markers.push((format!("arg_{name}_present"), RestrictedExpression::new_bool(true)));
+            }
+        }
+        attributes.extend(markers);
+        Ok(attributes)
+    }
+
+    fn item_attributes(&self, converter: &Converter) -> Result<Attributes, Fault> {
+        let facts = self.facts;
+        let name = self.alias.unwrap_or(facts.names.seen());
+        let mut attributes = Attributes::new();
+        for attribute in &self.statement.uses.attributes {
+            let value = match attribute.as_str() {
+                "name" => name.into(),
+                "uri" if facts.kind == Kind::Resource => name.into(),
+                "feature" => facts.kind.as_str().into(),
+                "operation" => facts.kind.operation().into(),
+                "target" => facts.target.into(),
+                "mode" => facts.mode_name().into(),
+                hint if HINTS.contains(&hint) => facts.annotations().get(hint).and_then(Value::as_bool).into(),
+                _ => continue,
+            };
+            attributes.extend(converter.convert(&value)?.map(|value| (attribute.clone(), value)));
+        }
+        Ok(attributes)
+    }
+}
+
+/// The entities of a request, and those static ones that can be reached from them or from the statement.
+struct Cast<'a> {
+    statics: &'a StaticEntities,
+    entities: HashMap<EntityUid, Entity>,
+    wanted: Vec<EntityUid>,
+}
+
+impl Cast<'_> {
+    /// What is declared for the entity wins over what the request brings.
+    fn add(&mut self, uid: EntityUid, mut attributes: Attributes, parents: Vec<EntityUid>) -> Result<(), Fault> {
+        let declared = self.statics.get(&uid);
+        let inherited = parents.iter().filter_map(|parent| self.statics.get(parent)).chain(declared);
+        let mut ancestors: HashSet<EntityUid> = inherited.flat_map(|entity| entity.ancestors.iter().cloned()).collect();
+        ancestors.extend(parents);
+        let mut tags = Vec::new();
+        if let Some(declared) = declared {
+            attributes.extend(declared.attributes.clone());
+            tags.clone_from(&declared.tags);
+            self.wanted.extend(declared.links.iter().cloned());
+        }
+        budget::charge(STEPS_PER_ENTITY + 2 * ancestors.len() + declared.map_or(0, |entity| entity.values))?;
+        let entity = Entity::new_with_tags(uid.clone(), attributes, ancestors, tags).map_err(|_| Fault::Failed)?;
+        self.entities.insert(uid, entity);
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<Entities, Fault> {
+        while let Some(uid) = self.wanted.pop() {
+            if self.statics.get(&uid).is_some() && !self.entities.contains_key(&uid) {
+                self.add(uid, Attributes::new(), Vec::new())?;
+            }
+        }
+        Entities::from_entities(self.entities.into_values(), None).map_err(|_| Fault::Failed)
+    }
+}

@@ -1,0 +1,44 @@
+//! `http`: CEL conditions on the request itself, of which one must be true.
+
+use std::sync::Arc;
+
+use super::{
+    Entry, Scene,
+    cel::{Expression, Place},
+    finding,
+    formula::Fault,
+};
+use crate::{Reason, config::Effect};
+
+/// Empty when the part is broken.
+pub(crate) struct HttpRules(Vec<(Arc<str>, Expression)>);
+
+impl HttpRules {
+    pub fn new(sources: &[String]) -> Self {
+        let rules = sources.iter().enumerate().map(|(index, source)| {
+            Some((format!("http.rules[{index}]").into(), Expression::compile(source, Place::Http).ok()?))
+        });
+        Self(rules.collect::<Option<_>>().unwrap_or_default())
+    }
+
+    /// The first rule that is true, or why none is.
+    pub fn admit(&self, scene: &Scene<'_>) -> Result<&Arc<str>, Reason> {
+        let mut refusal = if self.0.is_empty() { Reason::BrokenPolicy } else { Reason::NoHttpRule };
+        for (name, expression) in &self.0 {
+            let truth = expression.evaluate(scene, None);
+            if truth.yes {
+                return Ok(name);
+            }
+            refusal = truth.fault.filter(|fault| *fault != Fault::Failed).map_or(refusal, Fault::reason);
+        }
+        Err(refusal)
+    }
+
+    pub fn explain(&self, scene: &Scene<'_>) -> Vec<Entry> {
+        let entry = |(name, expression): &(Arc<str>, Expression)| {
+            let finding = finding(Effect::Allow, expression.evaluate(scene, None), "expression", scene);
+            Entry { field: name.to_string(), rule: Arc::clone(name), effect: Effect::Allow, finding }
+        };
+        self.0.iter().map(entry).collect()
+    }
+}

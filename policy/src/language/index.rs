@@ -1,0 +1,118 @@
+//! Finds the few rules that could match, so that a decision costs the same with ten rules or ten thousand.
+//!
+//! Each rule is filed under its subjects or under the literal ends of its patterns, whichever it shares with fewer
+//! rules. The index only nominates: it may name too many, and each candidate is then checked in full.
+
+use std::collections::BTreeSet;
+
+use foldhash::{HashMap, HashMapExt};
+
+use super::Facts;
+use crate::{Kind, pattern::Pattern};
+
+/// FNV-1a without regard to ASCII case.
+pub(super) fn hash<'a>(seed: u8, bytes: impl IntoIterator<Item = &'a u8>) -> u64 {
+    bytes.into_iter().fold(0xcbf2_9ce4_8422_2325 ^ (u64::from(seed) << 32), extend)
+}
+
+fn extend(hash: u64, byte: &u8) -> u64 {
+    (hash ^ u64::from(byte.to_ascii_lowercase())).wrapping_mul(0x0100_0000_01b3)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum End {
+    Whole,
+    Front,
+    Back,
+}
+
+fn seed(kind: Kind, end: End) -> u8 {
+    16 + kind as u8 * 3 + end as u8
+}
+
+/// What one rule could be filed under.
+pub(super) struct Filing<'a> {
+    /// Absent if one of its subjects has no key.
+    pub subjects: Option<Vec<u64>>,
+    pub patterns: Vec<(Kind, &'a Pattern)>,
+}
+
+/// The key of a pattern, and which bytes of a name give it.
+fn anchor(kind: Kind, pattern: &Pattern) -> (u64, (End, usize)) {
+    let (prefix, suffix) = (pattern.prefix(), pattern.suffix());
+    match pattern.literal() {
+        Some(name) => (hash(seed(kind, End::Whole), name), (End::Whole, 0)),
+        None if suffix.len() > prefix.len() => {
+            (hash(seed(kind, End::Back), suffix.iter().rev()), (End::Back, suffix.len()))
+        }
+        None => (hash(seed(kind, End::Front), prefix), (End::Front, prefix.len())),
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Index {
+    buckets: HashMap<u64, Vec<usize>>,
+    /// The ends of a name that some pattern is filed under, sorted.
+    probes: Vec<(End, usize)>,
+    /// The rules that are filed by subject.
+    by_subject: Vec<usize>,
+}
+
+impl Index {
+    pub fn new(filings: &[Filing<'_>]) -> Self {
+        let anchors = |filing: &Filing<'_>| -> Vec<_> {
+            filing.patterns.iter().map(|(kind, pattern)| anchor(*kind, pattern)).collect()
+        };
+        let mut crowds: HashMap<u64, usize> = HashMap::new();
+        for filing in filings {
+            for key in anchors(filing).iter().map(|(key, _)| key).chain(filing.subjects.iter().flatten()) {
+                *crowds.entry(*key).or_default() += 1;
+            }
+        }
+        let crowd = |keys: &[u64]| keys.iter().filter_map(|key| crowds.get(key)).max().copied().unwrap_or(0);
+
+        let (mut buckets, mut probes, mut by_subject) =
+            (HashMap::<u64, Vec<usize>>::new(), BTreeSet::new(), Vec::new());
+        for (rule, filing) in filings.iter().enumerate() {
+            let (names, ends): (Vec<u64>, Vec<_>) = anchors(filing).into_iter().unzip();
+            // A caller may be in hundreds of groups, so looking up subjects has to be clearly better.
+            let keys = match &filing.subjects {
+                Some(subjects) if crowd(subjects) + 4 < crowd(&names) => {
+                    by_subject.push(rule);
+                    subjects
+                }
+                _ => {
+                    probes.extend(ends);
+                    &names
+                }
+            };
+            for key in keys.iter().collect::<BTreeSet<_>>() {
+                buckets.entry(*key).or_default().push(rule);
+            }
+        }
+        Self { buckets, probes: probes.into_iter().collect(), by_subject }
+    }
+
+    /// Calls `each` with every rule that could match, in no order and perhaps more than once.
+    pub fn candidates(&self, facts: &Facts<'_>, mut each: impl FnMut(usize)) {
+        let caller = facts.scene.caller;
+        let groups_known = caller.names(super::subject::Facet::Group).is_some();
+        if !groups_known {
+            self.by_subject.iter().copied().for_each(&mut each);
+        }
+        let mut visit = |key: u64| self.buckets.get(&key).into_iter().flatten().copied().for_each(&mut each);
+        if groups_known && !self.by_subject.is_empty() {
+            caller.keys.iter().copied().for_each(&mut visit);
+        }
+        for name in facts.names.all().map(str::as_bytes) {
+            for &(end, length) in self.probes.iter().filter(|(_, length)| *length <= name.len()) {
+                let seed = seed(facts.kind, end);
+                visit(match end {
+                    End::Whole => hash(seed, name),
+                    End::Front => hash(seed, name.iter().take(length)),
+                    End::Back => hash(seed, name.iter().rev().take(length)),
+                });
+            }
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! The policy languages, each behind [`Language`]. The engine knows them only by their votes.
+
+mod arguments;
+mod budget;
+pub(crate) mod cedar;
+pub(crate) mod cel;
+mod facts;
+mod formula;
+pub(crate) mod http;
+mod index;
+pub(crate) mod pdp;
+mod reads;
+mod roles;
+mod rules;
+pub(crate) mod subject;
+
+use std::{cmp::Reverse, sync::Arc};
+
+pub(crate) use facts::{Facts, Names, Scene};
+
+use crate::{
+    Finding, Reason,
+    config::{Effect, Policy},
+    diagnostic::Flaw,
+};
+use formula::{Fault, Truth};
+
+/// One part of a policy.
+pub(crate) trait Language: Send + Sync {
+    /// The part's strongest opinion on the item, if it has one.
+    fn vote(&self, facts: &Facts<'_>) -> Option<Vote<'_>>;
+
+    /// How each of its rules fares.
+    fn explain(&self, facts: &Facts<'_>) -> Vec<Entry>;
+
+    fn needs(&self) -> Needs;
+}
+
+/// The local parts of a policy.
+pub(crate) fn compile(policy: &Policy) -> Result<Vec<Box<dyn Language>>, Flaw> {
+    let mut parts: Vec<Box<dyn Language>> = Vec::new();
+    if !policy.rules.is_empty() {
+        parts.push(Box::new(rules::Rules::new(&policy.rules, policy.roles.as_ref())?));
+    }
+    if let Some(roles) = &policy.roles {
+        parts.push(Box::new(roles::Roles::new(roles)?));
+    }
+    if let Some(cedar) = &policy.cedar {
+        parts.push(Box::new(cedar::Cedar::new(cedar)?));
+    }
+    Ok(parts)
+}
+
+/// What a part asks of the engine.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Needs {
+    /// It reads tools' modes.
+    pub mode: bool,
+    /// It reads tools' annotations.
+    pub annotations: bool,
+    /// It is slow enough for its decisions to be worth remembering.
+    pub memo: bool,
+}
+
+impl Needs {
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            mode: self.mode | other.mode,
+            annotations: self.annotations | other.annotations,
+            memo: self.memo | other.memo,
+        }
+    }
+}
+
+/// From the weakest to the strongest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Stance {
+    /// Allows nothing, but names who came closest.
+    Miss,
+    /// An allow could not be judged.
+    Undecided,
+    AmbiguousAllow,
+    StepUp,
+    Allow,
+    AmbiguousDeny,
+    Deny,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Vote<'a> {
+    pub stance: Stance,
+    pub reason: Reason,
+    pub rule: Option<&'a Arc<str>>,
+    /// For a step-up, the scopes to ask for.
+    pub scopes: &'a [String],
+}
+
+impl<'a> Vote<'a> {
+    fn new(stance: Stance, reason: Reason, rule: &'a Arc<str>) -> Self {
+        Self { stance, reason, rule: Some(rule), scopes: &[] }
+    }
+
+    /// The vote of a rule whose conditions came to `truth`. An allow needs them to be possibly true, and a deny holds
+    /// unless they are possibly false.
+    fn of(effect: Effect, truth: Truth, rule: &'a Arc<str>) -> Option<Self> {
+        let (stance, reason) = match (effect, truth.fault) {
+            (Effect::Allow, _) if truth.yes => (Stance::Allow, Reason::Allowed),
+            (Effect::Allow, None | Some(Fault::Failed)) => return None,
+            (Effect::Allow, Some(Fault::Ambiguous)) => (Stance::AmbiguousAllow, Reason::AmbiguousArguments),
+            (Effect::Allow, Some(fault)) => (Stance::Undecided, fault.reason()),
+            (Effect::Deny, _) if truth.no => return None,
+            (Effect::Deny, Some(Fault::Ambiguous)) => (Stance::AmbiguousDeny, Reason::AmbiguousArguments),
+            (Effect::Deny, Some(fault)) if !truth.yes => (Stance::Deny, fault.reason()),
+            (Effect::Deny, _) => (Stance::Deny, Reason::Denied),
+        };
+        Some(Self::new(stance, reason, rule))
+    }
+
+    /// Of two step-ups, the one that asks for less wins, whatever their order.
+    pub fn beats(&self, other: &Self) -> bool {
+        let rank = |vote: &Self| (vote.stance, Reverse((vote.scopes.len(), vote.scopes)));
+        rank(self) > rank(other)
+    }
+
+    pub fn stronger(self, other: Self) -> Self {
+        if other.beats(&self) { other } else { self }
+    }
+}
+
+/// A [`Step`](crate::Step) without its policy.
+#[derive(Debug)]
+pub(crate) struct Entry {
+    pub field: String,
+    pub rule: Arc<str>,
+    pub effect: Effect,
+    pub finding: Finding,
+}
+
+/// [`Vote::of`], told as a finding on `field`.
+fn finding(effect: Effect, truth: Truth, field: &'static str, scene: &Scene<'_>) -> Finding {
+    let note = scene.take_note();
+    match (effect, truth.fault) {
+        (Effect::Deny, _) if truth.no => Finding::Missed(field),
+        _ if truth.yes => Finding::Matched,
+        (_, Some(fault)) if !truth.no => Finding::Failed(
+            field,
+            match fault {
+                Fault::Failed => note.unwrap_or_else(|| "it fails to evaluate".into()),
+                _ => fault.reason().describe().into(),
+            },
+        ),
+        _ => Finding::Missed(field),
+    }
+}

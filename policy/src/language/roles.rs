@@ -1,0 +1,111 @@
+//! `roles`: a claim's values name roles, and each role has its tools. This part never denies.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::{Entry, Facts, Language, Needs, Stance, Vote};
+use crate::{
+    Caller, Finding, Kind, Reason,
+    config::{self, Effect},
+    diagnostic::Flaw,
+    pattern::Patterns,
+};
+
+/// From a claim's values to the names of roles.
+pub(super) struct Mapping {
+    claim: String,
+    roles: BTreeMap<String, String>,
+}
+
+impl Mapping {
+    pub fn new(roles: &config::Roles) -> Self {
+        Self { claim: roles.claim.clone(), roles: roles.mapping.clone() }
+    }
+
+    /// Nothing when the caller's roles cannot be determined.
+    pub fn held_by(&self, caller: &Caller) -> Option<Vec<&str>> {
+        let mut values = caller.values_of(&self.claim)?;
+        // The entries of an array may hold spaces. A lone string counts both whole and word by word.
+        if let Some(text) = caller.claim(&self.claim).and_then(|claim| claim.as_str()) {
+            values.extend(text.split_ascii_whitespace());
+        }
+        Some(values.into_iter().filter_map(|value| self.roles.get(value)).map(String::as_str).collect())
+    }
+}
+
+pub(super) struct Roles {
+    mapping: Mapping,
+    roles: Vec<Role>,
+}
+
+struct Role {
+    name: String,
+    /// `role:<name>`.
+    label: Arc<str>,
+    allow: Option<Patterns>,
+    deny: Patterns,
+}
+
+impl Roles {
+    pub fn new(roles: &config::Roles) -> Result<Self, Flaw> {
+        let role = |role: &config::Role| {
+            Ok::<_, String>(Role {
+                name: role.name.clone(),
+                label: format!("role:{}", role.name).into(),
+                allow: role.allow_tools.as_ref().map(|texts| Patterns::new(Kind::Tool, texts)).transpose()?,
+                deny: Patterns::generous(Kind::Tool, &role.deny_tools)?,
+            })
+        };
+        Ok(Self { mapping: Mapping::new(roles), roles: roles.definitions.iter().map(role).collect::<Result<_, _>>()? })
+    }
+}
+
+impl Role {
+    /// The field that keeps the item out of this role, if one does.
+    fn obstacle(&self, facts: &Facts<'_>) -> Option<&'static str> {
+        if facts.kind != Kind::Tool || self.allow.as_ref().is_some_and(|allow| !allow.matches(facts.names.seen())) {
+            Some("allowTools")
+        } else {
+            self.deny.matches_generously(facts.names.all()).then_some("denyTools")
+        }
+    }
+}
+
+impl Language for Roles {
+    fn vote(&self, facts: &Facts<'_>) -> Option<Vote<'_>> {
+        if facts.kind != Kind::Tool {
+            return None;
+        }
+        let Some(held) = self.mapping.held_by(facts.scene.caller) else {
+            return Some(Vote {
+                stance: Stance::Undecided,
+                reason: Reason::GroupsUndetermined,
+                rule: None,
+                scopes: &[],
+            });
+        };
+        let roles = self.roles.iter().filter(|role| held.contains(&role.name.as_str()));
+        let votes = roles.map(|role| match role.obstacle(facts) {
+            None => Vote::new(Stance::Allow, Reason::Allowed, &role.label),
+            Some(_) => Vote::new(Stance::Miss, Reason::NoAllow, &role.label),
+        });
+        votes.reduce(Vote::stronger)
+    }
+
+    fn explain(&self, facts: &Facts<'_>) -> Vec<Entry> {
+        let held = self.mapping.held_by(facts.scene.caller);
+        let entry = |(index, role): (usize, &Role)| {
+            let finding = match &held {
+                None => Finding::Failed("claim", Reason::GroupsUndetermined.describe().into()),
+                Some(held) if !held.contains(&role.name.as_str()) => Finding::Missed("mapping"),
+                Some(_) => role.obstacle(facts).map_or(Finding::Matched, Finding::Missed),
+            };
+            let field = format!("roles.definitions[{index}]");
+            Entry { field, rule: Arc::clone(&role.label), effect: Effect::Allow, finding }
+        };
+        self.roles.iter().enumerate().map(entry).collect()
+    }
+
+    fn needs(&self) -> Needs {
+        Needs { memo: true, ..Needs::default() }
+    }
+}

@@ -1,0 +1,212 @@
+//! Glob patterns for names, URIs and subjects. Matching takes time proportional to text times pattern at worst.
+
+use crate::{Kind, uri};
+
+const MAX_LENGTH: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Token {
+    Byte(u8),
+    /// Any run of bytes but this one.
+    Until(u8),
+    Any,
+}
+
+/// Literal text, then a part that starts and ends with a wildcard, then literal text again.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Pattern {
+    prefix: Box<[u8]>,
+    middle: Box<[Token]>,
+    suffix: Box<[u8]>,
+}
+
+impl Pattern {
+    /// A pattern of tool names, prompt names or URIs.
+    pub fn new(kind: Kind, text: &str) -> Result<Self, String> {
+        match kind {
+            _ if text == "*" => Self::unbroken(text),
+            Kind::Tool | Kind::Prompt => Self::parse(text, Token::Until(b'.')),
+            Kind::Resource => {
+                let normal = uri::normalize(text).ok_or("a URI pattern cannot hold `..` or control characters")?;
+                Self::parse(&normal, Token::Until(b'/'))
+            }
+        }
+    }
+
+    /// A pattern whose `*` stops at nothing.
+    pub fn unbroken(text: &str) -> Result<Self, String> {
+        Self::parse(text, Token::Any)
+    }
+
+    fn parse(text: &str, star: Token) -> Result<Self, String> {
+        if text.is_empty() {
+            return Err("an empty pattern matches nothing; write `*` to match everything".into());
+        }
+        if text.len() > MAX_LENGTH {
+            return Err(format!("a pattern is limited to {MAX_LENGTH} bytes"));
+        }
+        let (prefix, rest) = text.split_at(text.find('*').unwrap_or(text.len()));
+        let (middle, suffix) = rest.split_at(rest.rfind('*').map_or(0, |last| last + 1));
+        let middle = middle.as_bytes().chunk_by(|a, b| *a == b'*' && *b == b'*').map(|run| match run {
+            [b'*'] => star,
+            [byte] => Token::Byte(*byte),
+            _ => Token::Any,
+        });
+        Ok(Self { prefix: prefix.as_bytes().into(), middle: middle.collect(), suffix: suffix.as_bytes().into() })
+    }
+
+    /// What every match starts with.
+    pub fn prefix(&self) -> &[u8] {
+        &self.prefix
+    }
+
+    /// What every match of a pattern with a wildcard ends with.
+    pub fn suffix(&self) -> &[u8] {
+        &self.suffix
+    }
+
+    /// The only text that matches, if there is no wildcard.
+    pub fn literal(&self) -> Option<&[u8]> {
+        self.middle.is_empty().then_some(&self.prefix)
+    }
+
+    /// Whether this plainly matches all that `other` does. It may miss cases with several wildcards.
+    pub fn covers(&self, other: &Self) -> bool {
+        if let Some(text) = other.literal() {
+            return self.run(text, |a, b| a == b);
+        }
+        let front = other.prefix.strip_prefix(&*self.prefix);
+        let Some((front, back)) = front.zip(other.suffix.strip_suffix(&*self.suffix)) else { return false };
+        match *self.middle {
+            [Token::Any] => true,
+            [Token::Until(stop)] => {
+                let stays = |token: &Token| *token != Token::Any && *token != Token::Byte(stop);
+                !front.contains(&stop) && !back.contains(&stop) && other.middle.iter().all(stays)
+            }
+            _ => self == other,
+        }
+    }
+
+    pub fn matches(&self, text: &str) -> bool {
+        self.run(text.as_bytes(), |a, b| a == b)
+    }
+
+    pub fn matches_ignoring_case(&self, text: &str) -> bool {
+        self.run(text.as_bytes(), <[u8]>::eq_ignore_ascii_case)
+    }
+
+    fn run(&self, text: &[u8], same: impl Fn(&[u8], &[u8]) -> bool) -> bool {
+        let Some((start, rest)) = text.split_at_checked(self.prefix.len()) else { return false };
+        let Some(length) = rest.len().checked_sub(self.suffix.len()) else { return false };
+        let (middle, end) = rest.split_at(length);
+        if !same(start, &self.prefix) || !same(end, &self.suffix) {
+            return false;
+        }
+        match *self.middle {
+            [] => middle.is_empty(),
+            [Token::Any] => true,
+            [Token::Until(stop)] => !middle.contains(&stop),
+            _ => self.simulate(middle, same),
+        }
+    }
+
+    /// Follows every way through the middle at once. A token's flag says that the text read so far matches the
+    /// tokens up to and including it.
+    fn simulate(&self, text: &[u8], same: impl Fn(&[u8], &[u8]) -> bool) -> bool {
+        let mut flags = [false; MAX_LENGTH];
+        let Some(flags) = flags.get_mut(..self.middle.len()) else { return false };
+        // The first token is a wildcard, which matches the empty text, and the second is never one.
+        flags.iter_mut().take(1).for_each(|flag| *flag = true);
+        for byte in text {
+            let (mut left_before, mut left_now) = (false, false);
+            for (token, flag) in self.middle.iter().zip(flags.iter_mut()) {
+                let now = match token {
+                    Token::Byte(wanted) => left_before && same(&[*wanted], &[*byte]),
+                    Token::Until(stop) => left_now || (*flag && byte != stop),
+                    Token::Any => left_now || *flag,
+                };
+                (left_before, left_now, *flag) = (*flag, now, now);
+            }
+        }
+        flags.last() == Some(&true)
+    }
+}
+
+/// The patterns of one list.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Patterns(Vec<Pattern>);
+
+impl Patterns {
+    pub fn new(kind: Kind, texts: &[String]) -> Result<Self, String> {
+        texts.iter().map(|text| Pattern::new(kind, text)).collect::<Result<_, _>>().map(Self)
+    }
+
+    /// For a list that takes access away: a URI pattern also stands for its decoded spelling.
+    pub fn generous(kind: Kind, texts: &[String]) -> Result<Self, String> {
+        let mut patterns = Self::new(kind, texts)?;
+        let encoded = texts.iter().filter(|text| kind == Kind::Resource && text.contains('%'));
+        patterns.0.extend(encoded.filter_map(|text| Pattern::new(kind, &uri::decode(text)).ok()));
+        Ok(patterns)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Pattern> {
+        self.0.iter()
+    }
+
+    pub fn matches(&self, name: &str) -> bool {
+        self.0.iter().any(|pattern| pattern.matches(name))
+    }
+
+    /// Whether any of an item's names matches, whatever its ASCII case.
+    pub fn matches_generously<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> bool {
+        names.into_iter().any(|name| self.0.iter().any(|pattern| pattern.matches_ignoring_case(name)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_star_stops_at_the_separator_of_its_kind() {
+        for (kind, pattern, text, expected) in [
+            (Kind::Tool, "*", "a.b.c", true),
+            (Kind::Tool, "github.*", "github.create_issue", true),
+            (Kind::Tool, "github.*", "github.admin.delete", false),
+            (Kind::Tool, "github.**", "github.admin.delete", true),
+            (Kind::Tool, "*.delete_*", "stripe.delete_customer", true),
+            (Kind::Tool, "*.delete_*", "github.admin.delete_x", false),
+            (Kind::Tool, "files*", "files/read", true),
+            (Kind::Tool, "ab*ba", "aba", false),
+            (Kind::Tool, "echo", "Echo", false),
+            (Kind::Resource, "*", "file:///a/b", true),
+            (Kind::Resource, "file:///pub/*", "file:///pub/a.txt", true),
+            (Kind::Resource, "file:///pub/*", "file:///pub/a/b", false),
+            (Kind::Resource, "FILE:///%70ub/**", "file:///pub/a/b", true),
+        ] {
+            assert_eq!(Pattern::new(kind, pattern).unwrap().matches(text), expected, "{pattern} on {text}");
+        }
+    }
+
+    fn backtrack(pattern: &[u8], text: &[u8]) -> bool {
+        match pattern {
+            [] => text.is_empty(),
+            [b'*', b'*', rest @ ..] => (0..=text.len()).any(|n| backtrack(rest, &text[n..])),
+            [b'*', rest @ ..] => (0..=text.len()).any(|n| !text[..n].contains(&b'.') && backtrack(rest, &text[n..])),
+            [byte, rest @ ..] => text.first() == Some(byte) && backtrack(rest, &text[1..]),
+        }
+    }
+
+    #[test]
+    fn matching_agrees_with_plain_backtracking() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut word = |letters: &[u8], least| -> String {
+            (0..random.usize(least..8)).map(|_| char::from(letters[random.usize(..letters.len())])).collect()
+        };
+        for _ in 0..50_000 {
+            let (pattern, text) = (word(b"ab.**", 2), word(b"ab.", 0));
+            let matches = Pattern::new(Kind::Tool, &pattern).unwrap().matches(&text);
+            assert_eq!(matches, backtrack(pattern.as_bytes(), text.as_bytes()), "{pattern} on {text}");
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! The spellings of a resource's URI that decisions read. The backend always gets the URI as it was written.
+
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode;
+
+/// How many layers of percent-encoding are looked through. A URI with more is refused.
+const MAX_LAYERS: usize = 4;
+
+/// The normal form of RFC 3986, 6.2.2, or nothing for a URI that some backend could read as climbing a level.
+///
+/// `..` is refused, not resolved: backends resolve it in different ways, or not at all.
+pub(crate) fn normalize(uri: &str) -> Option<Cow<'_, str>> {
+    if could_climb(uri) {
+        return None;
+    }
+    let uri = if uri.contains('%') { Cow::Owned(normalize_escapes(uri)) } else { Cow::Borrowed(uri) };
+    let parts = Parts::of(&uri);
+    let has_capitals = |text: &str| text.bytes().any(|byte| byte.is_ascii_uppercase());
+    if !has_capitals(parts.scheme) && !has_capitals(parts.host) && !parts.path.split('/').any(|s| s == ".") {
+        return Some(uri);
+    }
+    let mut segments: Vec<&str> = parts.path.split('/').filter(|segment| *segment != ".").collect();
+    if parts.path.ends_with("/.") {
+        segments.push("");
+    }
+    let host = normalize_escapes(&parts.host.to_ascii_lowercase());
+    Some([&parts.scheme.to_ascii_lowercase(), parts.user, &host, &segments.join("/"), parts.tail].concat().into())
+}
+
+/// What a lenient backend may take a normal URI for, if that differs: decoded, with single forward slashes, and
+/// without a user, a default port or host, a final slash, a query or a fragment. Denies match this spelling too.
+pub(crate) fn lenient(uri: &str) -> Option<String> {
+    let unslashed = uri.replace('\\', "/");
+    let Parts { scheme, user, host, path, .. } = Parts::of(&unslashed);
+    let host = match scheme {
+        "file:" if host == "localhost" => "",
+        "http:" => host.strip_suffix(":80").unwrap_or(host),
+        "https:" => host.strip_suffix(":443").unwrap_or(host),
+        _ => host,
+    };
+    let mut plain = [scheme, if user.is_empty() && scheme != "file:" { "" } else { "//" }, host].concat();
+    let decoded = decode(path);
+    let segments = decoded.split(['/', '\\']).filter(|segment| !matches!(*segment, "" | "."));
+    for (index, segment) in segments.enumerate() {
+        if index > 0 || decoded.starts_with(['/', '\\']) {
+            plain.push('/');
+        }
+        plain.push_str(segment);
+    }
+    (plain != uri).then_some(plain)
+}
+
+/// The text under its layers of percent-encoding.
+pub(crate) fn decode(text: &str) -> String {
+    String::from_utf8_lossy(&peel(text).0).into_owned()
+}
+
+/// The decoded bytes, and whether every layer came off.
+fn peel(text: &str) -> (Cow<'_, [u8]>, bool) {
+    let mut bytes = Cow::Borrowed(text.as_bytes());
+    for _ in 0..=MAX_LAYERS {
+        match Cow::from(percent_decode(&bytes)) {
+            Cow::Owned(decoded) => bytes = Cow::Owned(decoded),
+            Cow::Borrowed(_) => return (bytes, true),
+        }
+    }
+    (bytes, false)
+}
+
+fn could_climb(uri: &str) -> bool {
+    // URL parsers drop tabs and line breaks anywhere, and spaces at the ends.
+    if uri.contains(|c: char| c.is_ascii_control()) || uri.trim() != uri {
+        return true;
+    }
+    let (bytes, complete) = peel(uri);
+    // Overlong UTF-8 and `%u002e` are old spellings of a dot or a slash, and C strings end at a NUL.
+    let disguised = |pair: &[u8]| matches!(pair, [0xc0 | 0xc1, _] | [0xe0 | 0xf0, 0x80]);
+    if !complete
+        || bytes.contains(&0)
+        || bytes.windows(2).any(disguised)
+        || bytes.windows(4).any(|text| text.eq_ignore_ascii_case(b"%u00"))
+    {
+        return true;
+    }
+    let separators = ['/', '\\', '?', '#', ';', ':', '=', '&', '\u{ff0f}', '\u{ff3c}'];
+    String::from_utf8_lossy(&bytes).split(separators).any(|segment| {
+        let visible = segment.chars().filter(|c| !c.is_whitespace() && !c.is_control());
+        let mut dots = visible.map(|c| match c {
+            '.' | '\u{2024}' | '\u{fe52}' | '\u{ff0e}' => Some(1),
+            '\u{2025}' => Some(2),
+            _ => None,
+        });
+        dots.try_fold(0_usize, |sum, count| Some(sum + count?)) == Some(2)
+    })
+}
+
+/// Decodes unreserved characters and writes other escapes in upper case.
+fn normalize_escapes(text: &str) -> String {
+    let mut pieces = text.split('%');
+    let mut normal = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let escape = piece.split_at_checked(2).filter(|(hex, _)| hex.bytes().all(|digit| digit.is_ascii_hexdigit()));
+        let (hex, rest) = escape.unwrap_or(("", piece));
+        match u8::from_str_radix(hex, 16) {
+            Ok(byte) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => normal.push(char::from(byte)),
+            _ => normal.extend(["%", &hex.to_ascii_uppercase()]),
+        }
+        normal.push_str(rest);
+    }
+    normal
+}
+
+/// Five pieces that join to the URI again.
+struct Parts<'a> {
+    /// With its colon.
+    scheme: &'a str,
+    /// `//` and any user information.
+    user: &'a str,
+    host: &'a str,
+    path: &'a str,
+    /// The query and the fragment.
+    tail: &'a str,
+}
+
+impl<'a> Parts<'a> {
+    fn of(uri: &'a str) -> Self {
+        let (head, tail) = uri.split_at(uri.find(['?', '#']).unwrap_or(uri.len()));
+        let is_scheme = |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.*".contains(&byte));
+        let scheme = head.split_once(':').filter(|(name, _)| is_scheme(name));
+        let (scheme, rest) = head.split_at(scheme.map_or(0, |(name, _)| name.len() + 1));
+        let authority = rest.strip_prefix("//").map_or(0, |after| 2 + after.find('/').unwrap_or(after.len()));
+        let (authority, path) = rest.split_at(authority);
+        let (user, host) = authority.split_at(authority.rfind(['@', '/']).map_or(0, |last| last + 1));
+        Self { scheme, user, host, path, tail }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn equivalent_spellings_have_one_normal_form() {
+        for (written, normal) in [
+            ("FILE:///pub/A.txt", "file:///pub/A.txt"),
+            ("https://User@Example.COM/%7ex/%2f?Q=%41#F", "https://User@example.com/~x/%2F?Q=A#F"),
+            ("file:///pub/./a/%2e/b/.", "file:///pub/a/b/"),
+            ("demo://%41b/x", "demo://ab/x"),
+            ("Data", "Data"),
+            ("urn:ISBN:1", "urn:ISBN:1"),
+            ("git://repo/a..b/.../100%", "git://repo/a..b/.../100%"),
+            ("file:///{path}/é%é", "file:///{path}/é%é"),
+        ] {
+            assert_eq!(normalize(written).as_deref(), Some(normal));
+        }
+    }
+
+    #[test]
+    fn dot_segments_are_refused_however_they_are_written() {
+        for tail in [
+            "../x",
+            "..",
+            "%2e%2e/x",
+            ".%2E/x",
+            "..%2fx",
+            "%252e%252e%252fx",
+            "..\\x",
+            "..%5cx",
+            "..;a/x",
+            ".\t./x",
+            ".%09./x",
+            "..%20/x",
+            "..%00",
+            "%c0%ae%c0%ae/x",
+            "%u002e%u002e/x",
+            "..?q",
+            "a?path=../x",
+            "．．/x",
+            "%25252525252e./x",
+            "%%32%65%%32%65/x",
+        ] {
+            assert_eq!(normalize(&format!("file:///pub/{tail}")), None, "{tail}");
+        }
+    }
+
+    #[test]
+    fn the_lenient_spelling_is_what_a_file_server_would_open() {
+        for written in [
+            "file:///pub//secret",
+            "file:///pub%2Fsecret",
+            "file:///pub\\secret",
+            "file:///pub/secret/?x#y",
+            "file://localhost/pub/secret",
+            "file:/pub/secret",
+        ] {
+            assert_eq!(lenient(written).as_deref(), Some("file:///pub/secret"), "{written}");
+        }
+        assert_eq!(lenient("file:///pub/secret"), None);
+        assert_eq!(lenient("data"), None);
+    }
+}
