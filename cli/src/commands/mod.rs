@@ -1,0 +1,3 @@
+//! One file for each subcommand. Each has an `Args` whose `run` returns the exit status, or an error for status 2.
+
+pub mod crds;
