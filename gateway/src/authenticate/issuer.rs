@@ -1,0 +1,119 @@
+//! One `McpJwtAuth` at work: verifying a JWT with its keys, or asking it about an opaque token.
+
+use std::sync::Arc;
+
+use mcpgate_policy::{Caller, config};
+use serde_json::Value;
+use tokio::sync::Semaphore;
+
+use super::{
+    Identity, Proof, Rejection,
+    Rejection::{Invalid, Unavailable},
+    jwks,
+    keys::{KeySet, KeyStore},
+    token::{self, Audience, Claims, Jwt},
+};
+use crate::{client::Fetch, metrics::KeyFetches, unix_time};
+
+/// How long a revoked opaque token can go on working.
+const INTROSPECTION_CACHE_SECONDS: f64 = 30.0;
+/// Anyone can send made-up tokens; this bounds the load that they put on the issuer.
+const INTROSPECTIONS_AT_ONCE: usize = 32;
+
+pub struct Issuer {
+    /// Tells this configuration's cached tokens from those of any other, earlier ones included.
+    pub serial: u64,
+    pub name: String,
+    pub config: Arc<config::Issuer>,
+    pub keys: Arc<KeyStore>,
+    introspections: Semaphore,
+}
+
+impl Issuer {
+    pub fn new(name: &str, config: &Arc<config::Issuer>, fetches: KeyFetches) -> Self {
+        Self {
+            serial: crate::serial(),
+            name: name.into(),
+            config: config.clone(),
+            keys: KeyStore::new(name, config.clone(), fetches),
+            introspections: Semaphore::new(INTROSPECTIONS_AT_ONCE),
+        }
+    }
+
+    /// The issuer's name, by discovery if need be.
+    pub async fn discovered_name(&self) -> Result<String, Rejection> {
+        match self.keys.issuer() {
+            Some(name) => Ok(name),
+            None => Ok(self.keys.get().await?.issuer.clone()),
+        }
+    }
+
+    pub(super) async fn verify(&self, token: &str, jwt: &Jwt<'_>) -> Result<Identity, Rejection> {
+        let algorithm = jwks::algorithm(&jwt.header.alg).filter(|named| self.config.algorithms.contains(named));
+        let algorithm = algorithm.ok_or(Invalid("the token's algorithm is not accepted"))?;
+        if jwt.header.crit.is_some() {
+            return Err(Invalid("the token has a critical header that is not understood"));
+        }
+        let expires = token::check_lifetime(&jwt.claims, &self.config, unix_time())?;
+        let audience = Audience::check(&jwt.claims, &self.config)?;
+
+        let id = jwt.header.kid.as_deref();
+        let signer = |set: &KeySet| {
+            let mut candidates = set.keys.iter().filter(|key| id.is_none() || key.id().is_none() || key.id() == id);
+            candidates.find(|key| key.verifies(algorithm, jwt.signed, jwt.signature)).cloned()
+        };
+        let mut set = self.keys.get().await?;
+        let mut key = signer(&set);
+        if key.is_none() && !set.keys.iter().any(|key| id.is_some() && key.id() == id) {
+            let (id, tried) = (jwt.header.kid.clone(), set.clone());
+            let is_new =
+                move |key: &Arc<jwks::Key>| (id.is_none() || key.id() == id.as_deref()) && !tried.keys.contains(key);
+            set = self.keys.get_again(move |set| set.keys.iter().any(&is_new)).await?;
+            key = signer(&set);
+        }
+        let key = key.ok_or(Invalid("the token's signature matches none of the issuer's keys"))?;
+        if jwt.issuer() != Some(&set.issuer) {
+            return Err(super::OTHER_ISSUER);
+        }
+        Ok(self.identity(token, jwt.claims.clone(), expires, audience, Proof::Signature(key)))
+    }
+
+    /// RFC 7662.
+    pub(super) async fn introspect(
+        &self,
+        token: &str,
+        endpoint: &config::Introspection,
+    ) -> Result<Identity, Rejection> {
+        let turn = tokio::time::timeout(std::time::Duration::from_secs(5), self.introspections.acquire()).await;
+        let _turn = turn.map_err(|_| Unavailable)?;
+        let form = [("token", token), ("token_type_hint", "access_token")];
+        let fetch = Fetch::oauth(&endpoint.url, &self.config.tls, &endpoint.client_id, &endpoint.client_secret, &form);
+        let mut claims: Claims = fetch.json().await.map_err(|error| {
+            tracing::warn!(auth = self.name, error, "cannot introspect a token");
+            Unavailable
+        })?;
+        if claims.remove("active") != Some(Value::Bool(true)) {
+            return Err(Invalid("the token is not active"));
+        }
+        let is_refresh =
+            |name| claims.get(name).and_then(Value::as_str).is_some_and(|kind| kind.to_lowercase().contains("refresh"));
+        if ["token_type", "token_use", "typ"].into_iter().any(is_refresh) {
+            return Err(Invalid("the token is a refresh token"));
+        }
+        // The endpoint speaks for its own issuer, so it may leave the name out.
+        let name = self.discovered_name().await?;
+        if *claims.entry("iss").or_insert_with(|| name.clone().into()) != name {
+            return Err(super::OTHER_ISSUER);
+        }
+        let now = unix_time();
+        let expires = token::check_lifetime(&claims, &self.config, now)?;
+        let audience = Audience::check(&claims, &self.config)?;
+        let proof = Proof::Introspection { until: now + INTROSPECTION_CACHE_SECONDS };
+        Ok(self.identity(token, claims, expires, audience, proof))
+    }
+
+    fn identity(&self, token: &str, claims: Claims, expires: f64, audience: Audience, proof: Proof) -> Identity {
+        let caller = Caller::new(claims, &self.config.group_claims);
+        Identity { caller, token: Some(token.into()), expires, audience, proof }
+    }
+}

@@ -1,0 +1,136 @@
+//! Authenticate: from a request's bearer token to a caller.
+
+mod cache;
+mod issuer;
+mod jwks;
+mod keys;
+mod token;
+
+use std::sync::{Arc, LazyLock};
+
+use http::{HeaderMap, StatusCode, header};
+use mcpgate_policy::Caller;
+
+pub use cache::TokenCache;
+pub use issuer::Issuer;
+use token::{Audience, Jwt};
+
+use crate::{
+    exchange::Inbound,
+    login,
+    refusal::{Refusal, code},
+    route::Route,
+};
+
+const OTHER_ISSUER: Rejection = Rejection::Invalid("the token's issuer is not trusted on this route");
+
+static ANONYMOUS: LazyLock<Arc<Identity>> = LazyLock::new(|| {
+    let caller = Caller::anonymous();
+    Arc::new(Identity { caller, token: None, expires: f64::INFINITY, audience: Audience::Accepted, proof: Proof::None })
+});
+
+/// An authenticated caller. It holds the token, so it has no `Debug`.
+pub struct Identity {
+    pub caller: Caller,
+    pub token: Option<Arc<str>>,
+    /// The Unix time from which the token is refused.
+    pub expires: f64,
+    audience: Audience,
+    proof: Proof,
+}
+
+enum Proof {
+    None,
+    Signature(Arc<jwks::Key>),
+    Introspection { until: f64 },
+}
+
+impl Identity {
+    pub fn key_is_withdrawn(&self) -> bool {
+        matches!(&self.proof, Proof::Signature(key) if key.is_withdrawn())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Rejection {
+    #[error("{0}")]
+    Invalid(&'static str),
+    #[error("the token cannot be checked now, because its issuer is out of reach")]
+    Unavailable,
+}
+
+impl From<keys::Unavailable> for Rejection {
+    fn from(_: keys::Unavailable) -> Self {
+        Self::Unavailable
+    }
+}
+
+pub async fn authenticate(inbound: &Inbound, route: &Route) -> Result<Arc<Identity>, Refusal> {
+    let Some(issuers) = &route.issuers else { return Ok(ANONYMOUS.clone()) };
+    let Some(token) = bearer(&inbound.head.headers) else { return Err(login::unauthorized(route, None)) };
+    let cache = &inbound.shared.tokens;
+    let cached =
+        |issuer: &Arc<Issuer>| cache.get(issuer, token).filter(|it| it.audience.admits(&route.public_url).is_ok());
+    if let Some(identity) = issuers.iter().find_map(cached) {
+        return Ok(identity);
+    }
+    match Box::pin(identify(issuers, &route.public_url, token)).await {
+        Ok((issuer, identity)) => Ok(cache.insert(issuer, identity)),
+        Err(Rejection::Invalid(why)) => Err(login::unauthorized(route, Some(why))),
+        Err(error @ Rejection::Unavailable) => {
+            Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, code::INTERNAL, "issuer_unavailable", error.to_string()))
+        }
+    }
+}
+
+/// Finds the issuer that vouches for a token on the route with this public URL.
+pub async fn identify<'a>(
+    issuers: &'a [Arc<Issuer>],
+    public_url: &str,
+    token: &str,
+) -> Result<(&'a Issuer, Identity), Rejection> {
+    let jwt = Jwt::parse(token);
+    let candidates = match &jwt {
+        Some(jwt) => named_by(issuers, jwt.issuer().ok_or(Rejection::Invalid("the token has no iss"))?).await?,
+        None => issuers.iter().map(Arc::as_ref).collect(),
+    };
+    let mut rejection = Rejection::Invalid("the token is not a well-formed JWT");
+    for issuer in candidates {
+        let verified = match (&jwt, &issuer.config.introspection) {
+            (Some(jwt), _) => issuer.verify(token, jwt).await,
+            (None, Some(endpoint)) => issuer.introspect(token, endpoint).await,
+            (None, None) => continue,
+        };
+        match verified.and_then(|identity| identity.audience.admits(public_url).map(|()| identity)) {
+            Ok(identity) => return Ok((issuer, identity)),
+            Err(_) if rejection == Rejection::Unavailable => {}
+            Err(error) => rejection = error,
+        }
+    }
+    Err(rejection)
+}
+
+/// The issuers with this name. Discovery is waited for only when none is known to have it.
+async fn named_by<'a>(issuers: &'a [Arc<Issuer>], name: &str) -> Result<Vec<&'a Issuer>, Rejection> {
+    let known = || -> Vec<_> {
+        issuers.iter().map(Arc::as_ref).filter(|issuer| issuer.keys.issuer().as_deref() == Some(name)).collect()
+    };
+    let mut named = known();
+    if named.is_empty() {
+        let names = futures_util::future::join_all(issuers.iter().map(|issuer| issuer.discovered_name())).await;
+        named = known();
+        if named.is_empty() {
+            let trusted = names.into_iter().collect::<Result<Vec<_>, _>>()?;
+            if crate::may_warn() {
+                tracing::warn!(iss = ?crate::clip(name), ?trusted, "refused a token: its issuer is not a trusted one");
+            }
+            return Err(OTHER_ISSUER);
+        }
+    }
+    Ok(named)
+}
+
+fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = str::from_utf8(headers.get(header::AUTHORIZATION)?.as_bytes()).ok()?.split_once(' ')?;
+    Some(token.trim_ascii()).filter(|token| scheme.eq_ignore_ascii_case("bearer") && !token.is_empty())
+}

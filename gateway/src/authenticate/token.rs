@@ -1,0 +1,97 @@
+//! Reading a JWT (RFC 7519), and the rules that every token's claims must meet.
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use mcpgate_policy::config;
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use super::{Rejection, Rejection::Invalid};
+use crate::json;
+
+pub type Claims = Map<String, Value>;
+
+/// A token that has the form of a JWT. Nothing in it is verified.
+pub struct Jwt<'a> {
+    pub header: Header,
+    pub claims: Claims,
+    pub signed: &'a str,
+    pub signature: &'a str,
+}
+
+#[derive(Deserialize)]
+pub struct Header {
+    pub alg: String,
+    pub kid: Option<String>,
+    pub crit: Option<Value>,
+}
+
+impl<'a> Jwt<'a> {
+    pub fn parse(token: &'a str) -> Option<Self> {
+        let (signed, signature) = token.rsplit_once('.')?;
+        let (header, claims) = signed.split_once('.')?;
+        Some(Self { header: segment(header)?, claims: segment(claims)?, signed, signature })
+    }
+
+    pub fn issuer(&self) -> Option<&str> {
+        self.claims.get("iss")?.as_str()
+    }
+}
+
+fn segment<T: serde::de::DeserializeOwned>(encoded: &str) -> Option<T> {
+    let text = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(encoded).ok()?).ok()?;
+    json::Reader::new(&text, 64).skip_unique().ok()?;
+    serde_json::from_str(&text).ok()
+}
+
+/// Checks the subject and the times. Returns the Unix time from which the token is refused.
+pub fn check_lifetime(claims: &Claims, issuer: &config::Issuer, now: f64) -> Result<f64, Rejection> {
+    if claims.get("sub").and_then(Value::as_str).is_none_or(str::is_empty) {
+        return Err(Invalid("the token has no sub"));
+    }
+    let skew = issuer.clock_skew_seconds as f64;
+    let expires = claims.get("exp").and_then(Value::as_f64).ok_or(Invalid("the token has no exp"))? + skew;
+    if now >= expires {
+        return Err(Invalid("the token has expired"));
+    }
+    match claims.get("nbf").map(Value::as_f64) {
+        Some(None) => Err(Invalid("the token's nbf is not a number")),
+        Some(Some(start)) if start > now + skew => Err(Invalid("the token is not valid yet")),
+        _ => Ok(expires),
+    }
+}
+
+/// Whom a token is meant for.
+pub enum Audience {
+    /// It meets the `McpJwtAuth`'s own lists, on any route.
+    Accepted,
+    /// It serves only routes with one of these public URLs (RFC 8707).
+    Resources(Vec<String>),
+}
+
+impl Audience {
+    pub fn check(claims: &Claims, issuer: &config::Issuer) -> Result<Self, Rejection> {
+        let named: Vec<_> = match claims.get("aud") {
+            None => {
+                let client = claims.get("client_id").or_else(|| claims.get("azp")).and_then(Value::as_str);
+                let listed = client.is_some_and(|client| issuer.client_ids.iter().any(|id| id == client));
+                return listed.then_some(Self::Accepted).ok_or(Invalid("the token has no aud, nor a listed client id"));
+            }
+            Some(Value::Array(audiences)) => audiences.iter().filter_map(Value::as_str).collect(),
+            Some(audience) => audience.as_str().into_iter().collect(),
+        };
+        if issuer.audiences.is_empty() {
+            return Ok(Self::Resources(named.into_iter().map(String::from).collect()));
+        }
+        let listed = issuer.audiences.iter().any(|audience| named.contains(&audience.as_str()));
+        listed.then_some(Self::Accepted).ok_or(OTHER_AUDIENCE)
+    }
+
+    pub fn admits(&self, public_url: &str) -> Result<(), Rejection> {
+        match self {
+            Self::Resources(urls) if !urls.iter().any(|url| url == public_url) => Err(OTHER_AUDIENCE),
+            _ => Ok(()),
+        }
+    }
+}
+
+const OTHER_AUDIENCE: Rejection = Invalid("the token is meant for another audience");

@@ -1,0 +1,187 @@
+//! What backends offer. A call must know its tool's annotations, and a read its resource's backend, on a replica that
+//! has seen no list. So the gateway asks for the list itself, in the caller's session, and keeps it for a while.
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use foldhash::HashMap;
+use quick_cache::{Weighter, sync::Cache};
+
+use crate::{
+    exchange::Exchange,
+    filter::{Entry, Reply},
+    forward::{self, Backend, Failure, Outgoing},
+    parse::{List, Message, mirrored::MCP_SESSION},
+    refusal::{Refusal, code},
+};
+
+const LIFETIME: Duration = Duration::from_secs(30);
+/// How often one caller can make the gateway look for a name that is not there.
+const COOL_DOWN: Duration = Duration::from_secs(1);
+const MAX_PAGES: usize = 1000;
+const MAX_BYTES: usize = 8 << 20;
+const CAPACITY_BYTES: u64 = 128 << 20;
+
+pub struct Catalogue {
+    /// Names, with their annotations.
+    entries: HashMap<Box<str>, Option<Box<str>>>,
+    /// False if the backend does not have this list.
+    pub offered: bool,
+    fetched: Instant,
+    epoch: u64,
+    bytes: usize,
+}
+
+impl Catalogue {
+    pub fn has(&self, name: &str) -> bool {
+        self.entries.contains_key(name)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.entries.keys().map(AsRef::as_ref)
+    }
+
+    pub fn annotations(&self, name: &str) -> Option<&str> {
+        self.entries.get(name)?.as_deref()
+    }
+
+    fn is_younger_than(&self, age: Duration, backend: &Backend) -> bool {
+        self.fetched.elapsed() < age && self.epoch == backend.standing.epoch.load(Ordering::Relaxed)
+    }
+}
+
+/// How fresh a catalogue must be.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Age {
+    Cached,
+    /// Just fetched, and for this caller: a server may offer something new, or in one session only.
+    Recent,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Key {
+    backend: u64,
+    list: List,
+    /// The caller and session; absent for the copy that all callers share.
+    scope: Option<String>,
+}
+
+impl Key {
+    fn shared(backend: &Backend, list: List) -> Option<Self> {
+        (!backend.knows_callers()).then_some(Self { backend: backend.standing.serial, list, scope: None })
+    }
+
+    fn own(exchange: &Exchange, backend: &Backend, list: List) -> Self {
+        let scope = format!("{:?} {:?}", exchange.owner(), exchange.headers().get(&MCP_SESSION));
+        Self { backend: backend.standing.serial, list, scope: Some(scope) }
+    }
+}
+
+#[derive(Clone)]
+struct Size;
+
+impl Weighter<Key, Arc<Catalogue>> for Size {
+    fn weight(&self, key: &Key, catalogue: &Arc<Catalogue>) -> u64 {
+        (256 + key.scope.as_ref().map_or(0, String::len) + catalogue.bytes) as u64
+    }
+}
+
+pub struct Catalogues(Cache<Key, Arc<Catalogue>, Size>);
+
+impl Default for Catalogues {
+    fn default() -> Self {
+        // A low estimate makes few shards, each with room for the largest catalogue.
+        Self(Cache::with_weighter(256, CAPACITY_BYTES, Size))
+    }
+}
+
+impl Catalogues {
+    pub fn sweep(&self) {
+        self.0.retain(|_, catalogue| catalogue.fetched.elapsed() < LIFETIME);
+    }
+}
+
+/// The backend's tools, fetched again if this one is not among them.
+pub async fn tools_with(
+    exchange: &Exchange,
+    message: &Message<'_>,
+    backend: &Backend,
+    name: &str,
+) -> Result<Arc<Catalogue>, Refusal> {
+    let lookup = async {
+        let cached = get(exchange, message, backend, List::Tools, Age::Cached).await?;
+        if cached.has(name) { Ok(cached) } else { get(exchange, message, backend, List::Tools, Age::Recent).await }
+    };
+    backend.in_time(exchange, lookup).await.map_err(|failure| backend.failed(exchange, failure))
+}
+
+pub async fn get(
+    exchange: &Exchange,
+    message: &Message<'_>,
+    backend: &Backend,
+    list: List,
+    age: Age,
+) -> Result<Arc<Catalogue>, Failure> {
+    let cache = &exchange.shared().catalogues.0;
+    let shared = Key::shared(backend, list);
+    let cached = shared.as_ref().filter(|_| age == Age::Cached).and_then(|key| cache.get(key));
+    if let Some(catalogue) = cached.filter(|catalogue| catalogue.is_younger_than(LIFETIME, backend)) {
+        return Ok(catalogue);
+    }
+    let own = Key::own(exchange, backend, list);
+    let oldest = if age == Age::Cached { LIFETIME } else { COOL_DOWN };
+    cache.remove_if(&own, |catalogue| !catalogue.is_younger_than(oldest, backend));
+    let fetch = async {
+        let catalogue = Arc::new(fetch(exchange, message, backend, list).await?);
+        shared.into_iter().for_each(|key| cache.insert(key, catalogue.clone()));
+        Ok(catalogue)
+    };
+    cache.get_or_insert_async(&own, fetch).await
+}
+
+/// Forgets the backend's tools if a list on its way to a client disagrees with them: what is listed must be callable.
+pub fn reconcile(exchange: &Exchange, backend: &Backend, tools: &[Entry<'_>]) {
+    let cache = &exchange.shared().catalogues.0;
+    let key = Key::shared(backend, List::Tools).unwrap_or_else(|| Key::own(exchange, backend, List::Tools));
+    let Some(catalogue) = cache.peek(&key) else { return };
+    let agrees =
+        |tool: &Entry<'_>| catalogue.entries.get(&*tool.name.value).map(Option::as_deref) == Some(tool.annotations);
+    if !tools.iter().all(agrees) {
+        backend.forget_catalogues();
+    }
+}
+
+async fn fetch(
+    exchange: &Exchange,
+    message: &Message<'_>,
+    backend: &Backend,
+    list: List,
+) -> Result<Catalogue, Failure> {
+    let epoch = backend.standing.epoch.load(Ordering::Relaxed);
+    let mut catalogue =
+        Catalogue { entries: HashMap::default(), offered: true, fetched: Instant::now(), epoch, bytes: 0 };
+    let mut cursor = None;
+    for _ in 0..MAX_PAGES {
+        let request = Outgoing::list(exchange, message, list, cursor.as_deref());
+        let answer = forward::ask(exchange, backend, &request).await?;
+        if answer.error_code() == Some(code::METHOD_NOT_FOUND) {
+            return Ok(Catalogue { offered: false, ..catalogue });
+        }
+        let reply = Reply::parse(&answer.text, exchange.limits().max_json_depth)?;
+        for entry in reply.entries(list).ok_or_else(|| answer.failure(list.method()))? {
+            let annotations = entry.annotations.filter(|_| list == List::Tools);
+            catalogue.bytes += 64 + entry.name.value.len() + annotations.map_or(0, str::len);
+            catalogue.entries.entry(entry.name.value.as_ref().into()).or_insert(annotations.map(Box::from));
+        }
+        cursor = reply.next_cursor().map(String::from);
+        if catalogue.bytes > MAX_BYTES {
+            break;
+        }
+        if cursor.is_none() {
+            return Ok(catalogue);
+        }
+    }
+    Err(Failure::Unreadable(format!("its list is over the limit of {MAX_PAGES} pages or {MAX_BYTES} bytes of names")))
+}

@@ -1,0 +1,98 @@
+//! Which items of a list a caller may see: those that some arguments could get allowed.
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use http::StatusCode;
+use mcpgate_policy::{Arguments, Decision, Item, Outcome, Verdict};
+
+use super::{Pace, pdp};
+use crate::{audit, exchange::Exchange, filter::Entry, forward::Backend, parse::List, refusal::Refusal};
+
+const QUESTIONS_AT_ONCE: usize = 8;
+
+/// One answer for each entry. If a decision point fails there are none, because a shorter list would be a lie.
+pub async fn visible(
+    exchange: &Exchange,
+    backend: &Backend,
+    list: List,
+    entries: &[Entry<'_>],
+) -> Result<Vec<bool>, Refusal> {
+    let mut tally = Tally { shown: vec![false; entries.len()], would_hide: 0, would_show: 0 };
+    let (mut undecided, mut pace) = (Vec::new(), Pace::default());
+    let prefix = backend.prefix(list.kind());
+    let mut prefixed = String::from(prefix);
+    let facts = exchange.inbound.facts(list.kind().method());
+    for (index, entry) in entries.iter().enumerate() {
+        pace.step().await;
+        let own_name = &*entry.name.value;
+        let name = if prefix.is_empty() {
+            own_name
+        } else {
+            prefixed.replace_range(prefix.len().., own_name);
+            &prefixed
+        };
+        let item = Item {
+            kind: list.kind(),
+            name,
+            own_name,
+            backend: backend.index,
+            template: list == List::Templates,
+            // A read is decided without them, and the list must agree.
+            annotations: entry.annotations.filter(|_| list == List::Tools),
+            arguments: Arguments::Unknown,
+        };
+        match exchange.route.engine.decide(&exchange.identity.caller, &facts, &item) {
+            Verdict::Decided(decision) => tally.add(index, &decision)?,
+            Verdict::Ask(pending) => undecided.push((index, pending)),
+        }
+    }
+
+    let mut asking = FuturesUnordered::new();
+    while !undecided.is_empty() || !asking.is_empty() {
+        while let Some((index, pending)) = undecided.pop_if(|_| asking.len() < QUESTIONS_AT_ONCE) {
+            asking.push(async move { (index, pdp::resolve(exchange, pending).await) });
+        }
+        if let Some((index, decision)) = asking.next().await {
+            tally.add(index, &decision)?;
+        }
+    }
+
+    if tally.would_hide + tally.would_show > 0 {
+        let dry_run_list = Some((tally.would_hide, tally.would_show));
+        let (method, backend) = (Some(list.method()), Some(backend.index));
+        audit::allowed(
+            exchange,
+            audit::Entry { method, backend, reason: "list_filtered", dry_run_list, ..<_>::default() },
+        );
+        for (count, decision) in [(tally.would_hide, "hide"), (tally.would_show, "show")] {
+            (0..count).for_each(|_| exchange.route.metrics.dry_run_change(decision));
+        }
+    }
+    Ok(tally.shown)
+}
+
+struct Tally {
+    shown: Vec<bool>,
+    would_hide: usize,
+    would_show: usize,
+}
+
+impl Tally {
+    fn add(&mut self, index: usize, decision: &Decision) -> Result<(), Refusal> {
+        if matches!(decision.outcome, Outcome::Failed) {
+            return Err(Refusal::failed(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "The list is withheld: the decision point failed",
+            ));
+        }
+        let lists = |decision: &Decision| matches!(decision.outcome, Outcome::Allow | Outcome::StepUp(_));
+        match (lists(decision), decision.dry_run.as_deref().map(lists)) {
+            (true, Some(false)) => self.would_hide += 1,
+            (false, Some(true)) => self.would_show += 1,
+            _ => {}
+        }
+        if let Some(shown) = self.shown.get_mut(index) {
+            *shown = lists(decision);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,223 @@
+//! Decide: whether a request may go on. Forwarding takes an [`Admitted`] or a [`Permit`], and only this module can
+//! make them.
+
+mod list;
+mod pdp;
+
+use std::time::{Duration, Instant};
+
+use http::StatusCode;
+use mcpgate_policy::{Decision, Item, Kind, Outcome, Verdict, config::Protocol};
+
+pub use list::visible;
+pub use pdp::AnswerCache;
+
+use crate::{
+    audit::{self, Entry},
+    catalogue, clip,
+    exchange::Exchange,
+    login, merge,
+    parse::{Message, Method, Named},
+    refusal::{Refusal, code},
+    seal::{Purpose, Ticket},
+};
+
+/// The route's `http` rules let the request in.
+pub struct Admitted(());
+
+/// The caller may send this message.
+pub struct Permit<'a> {
+    pub message: &'a Message<'a>,
+    /// The backend of each item that the message names.
+    pub backends: Vec<usize>,
+    /// What each of its task ids stands for.
+    pub tasks: Vec<Ticket>,
+    pub related_task: Option<Ticket>,
+    _proof: Admitted,
+}
+
+pub fn admit(exchange: &Exchange) -> Result<Admitted, Refusal> {
+    let decision = admission(exchange, "")?;
+    if exchange.route.config.protocol == Protocol::Http || decision.dry_run.is_some() {
+        let name = Some(exchange.inbound.head.uri.path());
+        audit::allowed(exchange, Entry { name, decision: Some(&decision), ..Entry::default() });
+    }
+    Ok(Admitted(()))
+}
+
+/// The decision of the `http` rules, if it is to allow.
+pub fn admission(exchange: &Exchange, mcp_method: &str) -> Result<Decision, Refusal> {
+    let Exchange { inbound, route, identity, .. } = exchange;
+    let decision = route.engine.admit(&identity.caller, &inbound.facts(mcp_method));
+    if decision.outcome == Outcome::Allow {
+        return Ok(decision);
+    }
+    let message = explained(exchange, &decision, "Forbidden: the route's policies do not admit this request".into());
+    let mut refusal = Refusal::new(StatusCode::FORBIDDEN, code::INVALID_REQUEST, "denied", message);
+    (refusal.0.name, refusal.0.decision) = (Some(inbound.head.uri.path().into()), Some(decision));
+    Err(refusal)
+}
+
+/// Lets a worker's other requests run during a long series of decisions, each of which a tenant's rules can make slow.
+#[derive(Default)]
+struct Pace {
+    steps: usize,
+    since: Option<Instant>,
+}
+
+impl Pace {
+    async fn step(&mut self) {
+        self.steps += 1;
+        if self.steps.is_multiple_of(4)
+            && self.since.get_or_insert_with(Instant::now).elapsed() > Duration::from_millis(1)
+        {
+            tokio::task::yield_now().await;
+            self.since = Some(Instant::now());
+        }
+    }
+}
+
+pub async fn message<'a>(
+    exchange: &Exchange,
+    proof: Admitted,
+    message: &'a Message<'a>,
+) -> Result<Permit<'a>, Refusal> {
+    let method_name = message.method_name.as_deref();
+    if message.method == Method::Other {
+        let listed = exchange.route.config.extra_methods.iter().find(|listed| Some(listed.as_str()) == method_name);
+        // It names no item to decide on, so this is where a broken policy stops it.
+        admission(exchange, listed.ok_or_else(|| unknown_method(exchange, message))?)?;
+    }
+    let (tasks, related_task) = own_tasks(exchange, message)?;
+    let mut judged = Vec::with_capacity(message.items.len());
+    let mut pace = Pace::default();
+    for named in &message.items {
+        pace.step().await;
+        judged.push(item(exchange, message, named).await?);
+    }
+
+    let entry = Entry { method: method_name, metric: Some(message.method.label()), ..Entry::default() };
+    for (named, (backend, decision)) in message.items.iter().zip(&judged) {
+        let (name, arguments) = (Some(&*named.name.value), named.arguments_text());
+        audit::allowed(exchange, Entry { name, arguments, backend: Some(*backend), decision: Some(decision), ..entry });
+    }
+    let reason = match message.method {
+        _ if !judged.is_empty() => None,
+        Method::Notification | Method::Reply => None,
+        Method::List(_) | Method::TaskList => Some("list_filtered"),
+        Method::Task => Some("task_owner"),
+        Method::Other => Some("extra_method"),
+        _ => Some("authenticated"),
+    };
+    if let Some(reason) = reason {
+        audit::allowed(exchange, Entry { reason, ..entry });
+    }
+    let backends = judged.into_iter().map(|(backend, _)| backend).collect();
+    Ok(Permit { message, backends, tasks, related_task, _proof: proof })
+}
+
+/// Whether the caller may still hear about a resource.
+pub async fn may_read(exchange: &Exchange, backend: usize, uri: &str) -> bool {
+    let (annotations, arguments) = (None, mcpgate_policy::Arguments::Given(None));
+    let item =
+        Item { kind: Kind::Resource, name: uri, own_name: uri, backend, template: false, annotations, arguments };
+    matches!(judge(exchange, &item).await.outcome, Outcome::Allow)
+}
+
+/// The backend of an item that the caller may use, and the decision that says so.
+async fn item(exchange: &Exchange, message: &Message<'_>, named: &Named<'_>) -> Result<(usize, Decision), Refusal> {
+    let (route, name) = (&exchange.route, &*named.name.value);
+    let located = match named.kind {
+        Kind::Resource if route.is_merged() => Some((Box::pin(merge::owner(exchange, message, named)).await?, name)),
+        Kind::Resource => Some((0, name)),
+        Kind::Tool | Kind::Prompt => route.config.locate(name),
+    };
+    let Some((backend, own_name)) = located else { return Err(refuse(exchange, named, None)) };
+    let needs_catalogue = named.kind == Kind::Tool
+        && route.engine.needs_annotations(backend, own_name)
+        && route.engine.exposes(Kind::Tool, backend, own_name);
+    let catalogue = match needs_catalogue {
+        true => Some(Box::pin(catalogue::tools_with(exchange, message, route.backend(backend)?, own_name)).await?),
+        false => None,
+    };
+    let annotations = catalogue.as_ref().and_then(|catalogue| catalogue.annotations(own_name));
+    let (kind, template, arguments) = (named.kind, named.template, named.arguments());
+    let decision = judge(exchange, &Item { kind, name, own_name, backend, template, annotations, arguments }).await;
+    match decision.outcome {
+        Outcome::Allow => Ok((backend, decision)),
+        _ => Err(refuse(exchange, named, Some((backend, decision)))),
+    }
+}
+
+async fn judge(exchange: &Exchange, item: &Item<'_>) -> Decision {
+    match verdict(exchange, item) {
+        Verdict::Decided(decision) => decision,
+        Verdict::Ask(pending) => Box::pin(pdp::resolve(exchange, pending)).await,
+    }
+}
+
+/// Lists, completions and subscriptions are all judged as using the item would be.
+fn verdict(exchange: &Exchange, item: &Item<'_>) -> Verdict {
+    let facts = exchange.inbound.facts(item.kind.method());
+    exchange.route.engine.decide(&exchange.identity.caller, &facts, item)
+}
+
+fn refuse(exchange: &Exchange, named: &Named<'_>, judged: Option<(usize, Decision)>) -> Refusal {
+    let (backend, decision) = judged.unzip();
+    let name = clip(&named.name.value);
+    let kind = named.kind.as_str();
+    let message = format!("Access denied: you may not use the {kind} {name:?}");
+    let mut refusal = match decision.as_ref().map(|decision| (decision, &decision.outcome)) {
+        None => denial(exchange, "no_such_backend", message),
+        Some((_, Outcome::StepUp(scopes))) => {
+            login::insufficient_scope(&exchange.route, &exchange.identity.caller, scopes)
+        }
+        Some((_, Outcome::Ambiguous)) => Refusal::invalid("arguments: a key is repeated or written in another case"),
+        Some((_, Outcome::Failed)) => {
+            denial(exchange, "denied", format!("{message}, because the decision point failed"))
+        }
+        Some((decision, _)) => denial(exchange, "denied", explained(exchange, decision, message)),
+    };
+    let details = &mut refusal.0;
+    (details.name, details.backend, details.decision) = (Some(name.into()), backend, decision);
+    details.arguments = named.arguments_text().filter(|_| exchange.shared().options.audit_arguments).map(String::from);
+    refusal
+}
+
+fn denial(exchange: &Exchange, reason: &'static str, message: String) -> Refusal {
+    let forbidden = exchange.route.config.denial.http_status == StatusCode::FORBIDDEN;
+    Refusal::new(if forbidden { StatusCode::FORBIDDEN } else { StatusCode::OK }, code::INVALID_PARAMS, reason, message)
+}
+
+fn explained(exchange: &Exchange, decision: &Decision, mut message: String) -> String {
+    if exchange.route.config.denial.explain {
+        message += &format!(": {}", decision.reason.as_str());
+        message.extend(decision.policy.iter().map(|policy| format!(", policy {policy}")));
+        message.extend(decision.rule.iter().map(|rule| format!(", rule {rule}")));
+    }
+    message
+}
+
+fn own_tasks(exchange: &Exchange, message: &Message<'_>) -> Result<(Vec<Ticket>, Option<Ticket>), Refusal> {
+    let open = |id: &crate::json::Text<'_>| {
+        let ticket = exchange.open::<Ticket>(Purpose::Task, &*id.value);
+        let ticket = ticket.filter(|Ticket(link, _)| exchange.route.backend_named(&link.backend).is_some());
+        ticket.ok_or_else(|| denial(exchange, "not_task_owner", "Task not found".into()))
+    };
+    let related = match message.related_task.as_ref().map(open).transpose() {
+        // A client runs tasks of its own for the server, and names them by ids that it made.
+        Err(_) if matches!(message.method, Method::Reply | Method::Notification) => None,
+        related => related?,
+    };
+    Ok((message.tasks.iter().map(open).collect::<Result<_, _>>()?, related))
+}
+
+fn unknown_method(exchange: &Exchange, message: &Message<'_>) -> Refusal {
+    // 2026-07-28 asks for 404, which an earlier client would take for the end of its session.
+    let status = match message.id {
+        _ if exchange.is_stateless() => StatusCode::NOT_FOUND,
+        Some(_) => StatusCode::OK,
+        None => StatusCode::BAD_REQUEST,
+    };
+    Refusal::new(status, code::METHOD_NOT_FOUND, "unknown_method", "Method not found")
+}

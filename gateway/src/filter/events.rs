@@ -1,0 +1,228 @@
+//! Filtering an event stream. Each event goes on as soon as it is whole, and a large result even sooner.
+
+use std::io;
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt};
+use tokio::time::Instant;
+
+use super::{
+    HOLD_BYTES,
+    guard::Guard,
+    message::{Asked, Fault, Filter, Filtered},
+};
+use crate::{
+    body::Body,
+    forward::Failure,
+    parse::Method,
+    refusal::Refusal,
+    seal::{Purpose, Ticket},
+    sse::{self, Event, Splitter},
+    table::OLD_TRANSPORT,
+};
+
+pub enum Piece {
+    /// Ends between two events.
+    Whole(Bytes),
+    /// Ends inside an event.
+    Part(Bytes),
+    /// The event that opens a `subscriptions/listen` stream.
+    Acknowledgement(Bytes),
+    /// The lists are not what they were.
+    ListsChanged,
+}
+
+impl Piece {
+    pub fn into_bytes(self) -> Bytes {
+        match self {
+            Self::Whole(bytes) | Self::Part(bytes) | Self::Acknowledgement(bytes) => bytes,
+            Self::ListsChanged => Bytes::new(),
+        }
+    }
+}
+
+pub struct Events {
+    filter: Filter,
+    body: Body,
+    splitter: Splitter,
+    /// Set while an event is passed on in parts.
+    spilling: Option<Guard>,
+    /// The current event is large, but must be read whole.
+    holding: bool,
+    /// Events have ids, so the server may end the stream and expect the client to come back for the reply.
+    resumable: bool,
+    withheld: bool,
+    deadline: Option<Instant>,
+    /// The stream is one of several in a merged one: it may not spill, and its failure is not the client's concern.
+    shared: bool,
+    state: State,
+}
+
+#[derive(PartialEq)]
+enum State {
+    Reading,
+    Exhausted,
+    Ended,
+}
+
+impl Events {
+    pub fn new(filter: Filter, body: Body) -> Self {
+        let deadline = filter.asked_for_list().then(|| Instant::now() + filter.exchange.limits().backend_timeout);
+        let (splitter, state) = (Splitter::default(), State::Reading);
+        Self {
+            filter,
+            body,
+            splitter,
+            spilling: None,
+            holding: false,
+            resumable: false,
+            withheld: false,
+            deadline,
+            shared: false,
+            state,
+        }
+    }
+
+    pub fn shared(filter: Filter, body: Body) -> Self {
+        Self { shared: true, ..Self::new(filter, body) }
+    }
+
+    pub fn into_stream(self) -> impl Stream<Item = io::Result<Piece>> + Send {
+        futures_util::stream::unfold(Box::new(self), |mut events| async { Some((events.next().await?, events)) })
+    }
+
+    /// Whether the stream opens as the HTTP+SSE transport does.
+    pub async fn is_old_transport(&mut self) -> bool {
+        while self.splitter.pending().len() < 16 {
+            match self.body.next().await {
+                Some(Ok(chunk)) => self.splitter.push(&chunk),
+                _ => self.state = State::Exhausted,
+            }
+            if self.state != State::Reading {
+                break;
+            }
+        }
+        Event::parse(self.splitter.pending()).name == Some(b"endpoint")
+    }
+
+    pub async fn next(&mut self) -> Option<io::Result<Piece>> {
+        let limit = self.filter.exchange.limits().max_list_bytes;
+        while self.state != State::Ended {
+            let next = self.splitter.next_event();
+            let last = || (self.state == State::Exhausted).then(|| self.splitter.take()).filter(|raw| !raw.is_empty());
+            if let Some(raw) = next.or_else(last) {
+                self.holding = false;
+                if let Some(mut guard) = self.spilling.take() {
+                    self.filter.awaited = None;
+                    return Some(guard.pass(raw).map(Piece::Whole));
+                }
+                match Box::pin(self.event(raw, limit)).await {
+                    Ok(Some(piece)) => return Some(Ok(piece)),
+                    Ok(None) => continue,
+                    Err(refusal) => return self.end_with(refusal),
+                }
+            }
+            if self.state == State::Exhausted {
+                return self.end();
+            }
+            let pending = self.splitter.pending();
+            if pending.len() > HOLD_BYTES.min(limit) && self.spilling.is_none() && !self.holding {
+                self.holding = self.shared || self.filter.asked_for_list() || !Guard::lets_stream(pending);
+                self.spilling = (!self.holding).then(|| Guard::new(self.filter.is_private()));
+            }
+            match &mut self.spilling {
+                Some(guard) if !pending.is_empty() => return Some(guard.pass(self.splitter.take()).map(Piece::Part)),
+                None if pending.len() > limit => return self.end_with(self.filter.failed(Failure::too_large(limit))),
+                _ => {}
+            }
+            match self.read().await {
+                Ok(Some(chunk)) => self.splitter.push(&chunk),
+                Ok(None) => self.state = State::Exhausted,
+                Err(_) if self.spilling.is_some() => return Some(Err(io::ErrorKind::UnexpectedEof.into())),
+                Err(failure) if self.filter.awaited.is_some() => return self.end_with(self.filter.failed(failure)),
+                Err(_) => self.state = State::Ended,
+            }
+        }
+        None
+    }
+
+    async fn read(&mut self) -> Result<Option<Bytes>, Failure> {
+        let chunk = match self.deadline.filter(|_| self.filter.awaited.is_some()) {
+            None => self.body.next().await,
+            Some(deadline) => {
+                let late = Failure::Timeout(self.filter.exchange.limits().backend_timeout);
+                Box::pin(tokio::time::timeout_at(deadline, self.body.next())).await.map_err(|_| late)?
+            }
+        };
+        Ok(chunk.transpose()?)
+    }
+
+    async fn event(&mut self, raw: Bytes, limit: usize) -> Result<Option<Piece>, Refusal> {
+        let (mut event, strict) = (Event::parse(&raw), self.filter.is_strict());
+        if event.name == Some(b"endpoint") {
+            return Err(Refusal::failed(http::StatusCode::BAD_GATEWAY, OLD_TRANSPORT));
+        }
+        if self.filter.asked_for_list() && raw.len() > limit {
+            return Err(self.filter.failed(Failure::too_large(limit)));
+        }
+        let mut changed = strict && event.foreign;
+        self.withheld |= changed;
+        self.resumable |= event.id.is_some();
+        if let Some(id) = event.id.as_mut().filter(|_| self.filter.exchange.route.is_merged()) {
+            let ticket = Ticket(self.filter.link.clone(), (String::from_utf8_lossy(id), self.shared));
+            (*id, changed) = (self.filter.exchange.seal(Purpose::Event, &ticket).into_bytes().into(), true);
+        }
+        let mut piece: fn(Bytes) -> Piece = Piece::Whole;
+        if let Some(data) = event.data.as_deref().filter(|data| !data.trim_ascii().is_empty()) {
+            let replacement = match self.filter.message(data).await {
+                Ok(Filtered::Same) => None,
+                Ok(Filtered::Changed(text)) => Some(Some(text)),
+                Ok(Filtered::Dropped) => Some(None),
+                Ok(Filtered::Acknowledgement(text)) => {
+                    piece = Piece::Acknowledgement;
+                    text.map(Some)
+                }
+                Err(Fault::Refused(refusal)) if self.filter.awaited.is_some() => return Err(refusal),
+                Err(Fault::Refused(refusal)) => Some(Some(refusal.to_json(None))),
+                // Some servers send pings as events with a line of text.
+                Err(Fault::Unreadable(error))
+                    if self.filter.asked_for_list() && event.name.is_none_or(|it| it == b"message") =>
+                {
+                    return Err(self.filter.failed(error.into()));
+                }
+                Err(Fault::Unreadable(_)) if strict => {
+                    self.withheld = true;
+                    Some(None)
+                }
+                Err(Fault::Unreadable(error)) => {
+                    let passed = Guard::new(self.filter.is_private()).pass(Bytes::copy_from_slice(data));
+                    let passed = passed.map_err(|_| self.filter.failed(error.into()))?;
+                    // It may have been the reply.
+                    self.filter.awaited = None;
+                    (passed != data).then(|| Some(String::from_utf8_lossy(&passed).into_owned()))
+                }
+            };
+            if let Some(data) = replacement {
+                (event.data, changed) = (data.map(|text| text.into_bytes().into()), true);
+            }
+        }
+        let bytes = if changed { event.write() } else { raw.clone() };
+        Ok((!changed || bytes.len() > 1).then(|| piece(bytes)))
+    }
+
+    /// The backend has ended the stream. A client that has no reply, and no way to get one, must not be left waiting.
+    fn end(&mut self) -> Option<io::Result<Piece>> {
+        self.state = State::Ended;
+        let listening = self.filter.asked == Asked::Message(Method::Listen);
+        if self.filter.awaited.is_none() || listening || (self.resumable && !self.withheld) {
+            return None;
+        }
+        self.end_with(self.filter.failed(Failure::Unreadable("its stream ended without a readable reply".into())))
+    }
+
+    fn end_with(&mut self, refusal: Refusal) -> Option<io::Result<Piece>> {
+        self.state = State::Ended;
+        let error = refusal.with_request_id(self.filter.awaited.as_deref()).to_json(None);
+        (!self.shared).then(|| Ok(Piece::Whole(sse::message(&error))))
+    }
+}

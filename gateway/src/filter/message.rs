@@ -1,0 +1,292 @@
+//! What the gateway changes in one message from a backend. Everything else stays byte for byte.
+
+use http::StatusCode;
+use mcpgate_policy::Kind;
+
+use super::reply::{CONTENT_KEYS, Listing, Reply};
+use crate::{
+    catalogue,
+    decide::{self, Permit},
+    exchange::Exchange,
+    forward::{Backend, Failure},
+    json::{self, Edits, Object, Text, quote},
+    parse::{List, Method, RELATED_TASK},
+    refusal::Refusal,
+    seal::{Link, Purpose, Ticket},
+};
+
+/// The keys of a listen filter that ask for `list_changed`, with the list's name in that notification.
+pub const LIST_CHANGES: [(&str, &str); 3] =
+    [("toolsListChanged", "tools"), ("promptsListChanged", "prompts"), ("resourcesListChanged", "resources")];
+
+/// What a backend's answer is an answer to.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Asked {
+    Message(Method),
+    Stream,
+    Delete,
+}
+
+pub struct Filter {
+    pub(super) exchange: Exchange,
+    pub(super) backend: usize,
+    pub(super) link: Link,
+    pub(super) asked: Asked,
+    /// The id of the request that still waits for its reply.
+    pub(super) awaited: Option<String>,
+    /// Which of [`LIST_CHANGES`] the client listens for.
+    pub(super) list_changes: [bool; 3],
+    /// The backend's task ids that the client has named, with the ids that it used.
+    tasks: Vec<(String, String)>,
+}
+
+pub(super) enum Filtered {
+    Same,
+    Changed(String),
+    Dropped,
+    Acknowledgement(Option<String>),
+}
+
+pub(super) enum Fault {
+    Unreadable(json::Error),
+    Refused(Refusal),
+}
+
+impl From<json::Error> for Fault {
+    fn from(error: json::Error) -> Self {
+        Self::Unreadable(error)
+    }
+}
+
+impl Filter {
+    pub fn for_message(exchange: &Exchange, backend: &Backend, permit: &Permit<'_>) -> Self {
+        let message = permit.message;
+        let named =
+            message.tasks.iter().zip(&permit.tasks).filter(|(_, Ticket(link, _))| link.backend == backend.config.name);
+        Self {
+            awaited: message.request_id().map(String::from),
+            list_changes: super::wanted_changes(message),
+            tasks: named.map(|(sealed, Ticket(_, own))| (own.clone(), sealed.value.to_string())).collect(),
+            ..Self::new(exchange, backend, Asked::Message(message.method))
+        }
+    }
+
+    pub fn for_stream(exchange: &Exchange, backend: &Backend) -> Self {
+        Self::new(exchange, backend, Asked::Stream)
+    }
+
+    pub fn for_delete(exchange: &Exchange, backend: &Backend) -> Self {
+        Self::new(exchange, backend, Asked::Delete)
+    }
+
+    fn new(exchange: &Exchange, backend: &Backend, asked: Asked) -> Self {
+        let (exchange, link) = (exchange.clone(), Link::default());
+        Self {
+            exchange,
+            backend: backend.index,
+            link,
+            asked,
+            awaited: None,
+            list_changes: [true; 3],
+            tasks: Vec::new(),
+        }
+    }
+
+    /// A filter like this one, for what comes along a link.
+    pub fn again(&self, exchange: &Exchange, link: Link) -> Self {
+        let (awaited, tasks) = (self.awaited.clone(), self.tasks.clone());
+        Self { exchange: exchange.clone(), link, awaited, tasks, ..*self }
+    }
+
+    pub fn along(self, link: Link) -> Self {
+        Self { link, ..self }
+    }
+
+    /// Whether the backend's timeout applies.
+    pub fn is_timed(&self) -> bool {
+        match self.asked {
+            Asked::Message(method) => !method.may_run_long(),
+            Asked::Stream => false,
+            Asked::Delete => true,
+        }
+    }
+
+    pub(super) fn asked_for_list(&self) -> bool {
+        matches!(self.asked, Asked::Message(Method::List(_)))
+    }
+
+    /// Where lists are expected, nothing passes that cannot be read.
+    pub(super) fn is_strict(&self) -> bool {
+        self.asked_for_list() || self.asked == Asked::Stream
+    }
+
+    /// Whether the answer depends on who asks, so that no shared cache may keep it.
+    pub(super) fn is_private(&self) -> bool {
+        self.is_strict() || self.asked == Asked::Message(Method::Use(Kind::Resource))
+    }
+
+    pub(super) fn failed(&self, failure: Failure) -> Refusal {
+        self.exchange
+            .route
+            .backend(self.backend)
+            .map_or_else(|refusal| refusal, |it| it.failed(&self.exchange, failure))
+    }
+
+    pub(super) async fn message(&mut self, bytes: &[u8]) -> Result<Filtered, Fault> {
+        let text = str::from_utf8(bytes).map_err(|error| json::Error::Syntax(error.valid_up_to()))?;
+        let reply = Reply::parse(text, self.exchange.limits().max_json_depth)?;
+        let mut edits = Edits::new(text);
+        if let Some(result) = &reply.result {
+            let of_call = !self.is_strict() && CONTENT_KEYS.iter().any(|key| result.has(key));
+            let listings = if of_call { &[] } else { reply.listings.as_slice() };
+            for listing in listings {
+                let id = reply.envelope.get("id").ok().flatten();
+                Box::pin(self.list(listing, &mut edits)).await.map_err(|fault| match fault {
+                    Fault::Refused(refusal) => Fault::Refused(refusal.with_request_id(id)),
+                    unreadable => unreadable,
+                })?;
+            }
+            self.result(result, !listings.is_empty(), &mut edits)?;
+        } else if self.asked_for_list() && reply.envelope.present("result")?.is_some() {
+            return Err(json::Error::Expected("object as the result").into());
+        } else if let Some(method) = reply.envelope.string("method")? {
+            return Box::pin(self.server_message(&reply.envelope, &method.value, edits)).await;
+        } else if self.is_strict() && !reply.envelope.has("error") {
+            return Err(json::Error::Expected("object with a result, an error or a method").into());
+        }
+        if reply.is_response() {
+            self.awaited = None;
+            // One backend's end is not the end of a merged stream.
+            if self.exchange.route.is_merged() && self.asked == Asked::Message(Method::Listen) {
+                return Ok(Filtered::Dropped);
+            }
+        }
+        Ok(edits.apply().map_or(Filtered::Same, Filtered::Changed))
+    }
+
+    async fn list(&mut self, listing: &Listing<'_>, edits: &mut Edits<'_>) -> Result<(), Fault> {
+        let entries = match &listing.entries {
+            Some(entries) => entries,
+            None if self.is_strict() => return Err(json::Error::Expected("array as the list").into()),
+            None => return Ok(()),
+        };
+        let changed = || Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, "The route changed meanwhile: ask again");
+        self.exchange.refresh().ok_or_else(|| Fault::Refused(changed()))?;
+        let backend = self.exchange.route.backend(self.backend).map_err(Fault::Refused)?;
+        if listing.list == List::Tools {
+            catalogue::reconcile(&self.exchange, backend, entries);
+        }
+        let shown = decide::visible(&self.exchange, backend, listing.list, entries).await.map_err(Fault::Refused)?;
+        let kept = || entries.iter().zip(&shown).filter(|(_, shown)| **shown).map(|(entry, _)| entry);
+        let prefix = backend.prefix(listing.list.kind());
+        let mut array =
+            String::with_capacity(kept().map(|entry| entry.text.len() + prefix.len() + 1).sum::<usize>() + 2);
+        array.push('[');
+        kept().for_each(|entry| entry.write(prefix, &mut array));
+        array.push(']');
+        edits.replace(listing.text, array);
+        Ok(())
+    }
+
+    fn result(&self, result: &Object<'_>, has_list: bool, edits: &mut Edits<'_>) -> Result<(), json::Error> {
+        if (has_list || self.is_private()) && (result.has("cacheScope") || (has_list && result.has("resultType"))) {
+            edits.set(result, &[("cacheScope", r#""private""#)]);
+        }
+        if matches!(self.asked, Asked::Message(Method::Initialize | Method::Discover)) {
+            advertise(&lenient(result, "capabilities"), edits);
+        }
+        let is_task = self.asked == Asked::Message(Method::Task)
+            || result.get("resultType") == Ok(Some(r#""task""#))
+            || (result.has("status") && result.has("createdAt"));
+        if is_task {
+            self.seal_task(result, edits);
+        }
+        self.seal_task(&lenient(result, "task"), edits);
+        self.seal_task(&lenient(&lenient(result, "_meta"), RELATED_TASK), edits);
+        Ok(())
+    }
+
+    /// A request or a notification of the server's.
+    async fn server_message(
+        &mut self,
+        envelope: &Object<'_>,
+        method: &str,
+        mut edits: Edits<'_>,
+    ) -> Result<Filtered, Fault> {
+        let params = lenient(envelope, "params");
+        let meta = lenient(&params, "_meta");
+        self.seal_task(&lenient(&meta, RELATED_TASK), &mut edits);
+        let merged = self.exchange.route.is_merged();
+        if merged && let Some(id) = envelope.present("id")? {
+            self.seal_for_reply(Some(id), &mut edits);
+            self.seal_for_reply(meta.present("progressToken")?, &mut edits);
+        }
+        match method {
+            "notifications/resources/updated" => {
+                let uri = params.string("uri")?.filter(|_| self.exchange.refresh().is_some());
+                let Some(uri) = uri else { return Ok(Filtered::Dropped) };
+                if !decide::may_read(&self.exchange, self.backend, &uri.value).await {
+                    return Ok(Filtered::Dropped);
+                }
+            }
+            "notifications/tools/list_changed" | "notifications/resources/list_changed" => {
+                self.exchange.route.backends.get(self.backend).into_iter().for_each(Backend::forget_catalogues);
+            }
+            "notifications/tasks" | "notifications/tasks/status" => self.seal_task(&params, &mut edits),
+            "notifications/cancelled" if merged && self.exchange.is_stateless() => return Ok(Filtered::Dropped),
+            "notifications/cancelled" if merged => self.seal_for_reply(params.present("requestId")?, &mut edits),
+            "notifications/subscriptions/acknowledged" if merged => return Ok(Filtered::Dropped),
+            "notifications/subscriptions/acknowledged" => {
+                // The gateway sends these itself, whether the server does or not.
+                let accepted = lenient(&params, "notifications");
+                let wanted = LIST_CHANGES.iter().zip(self.list_changes).filter(|(_, wanted)| *wanted);
+                edits.set(&accepted, &wanted.map(|((key, _), _)| (*key, "true")).collect::<Vec<_>>());
+                accepted.strings("taskIds")?.iter().for_each(|id| self.seal_task_id(id, &mut edits));
+                return Ok(Filtered::Acknowledgement(edits.apply()));
+            }
+            _ => {}
+        }
+        Ok(edits.apply().map_or(Filtered::Same, Filtered::Changed))
+    }
+
+    fn seal_task(&self, holder: &Object<'_>, edits: &mut Edits<'_>) {
+        if let Ok(Some(id)) = holder.string("taskId") {
+            self.seal_task_id(&id, edits);
+        }
+    }
+
+    fn seal_task_id(&self, id: &Text<'_>, edits: &mut Edits<'_>) {
+        let sealed = match self.tasks.iter().find(|(own, _)| *own == id.value) {
+            Some((_, sealed)) => sealed.clone(),
+            None => {
+                // With one backend, a task is asked about in whatever session the caller has by then.
+                let session = self.link.session.clone().filter(|_| self.exchange.route.is_merged());
+                self.exchange.seal(Purpose::Task, &Ticket(Link { session, ..self.link.clone() }, &*id.value))
+            }
+        };
+        edits.replace(id.written, quote(&sealed));
+    }
+
+    /// Two servers may use the same id, and the client's answer may come through another replica.
+    fn seal_for_reply(&self, written: Option<&str>, edits: &mut Edits<'_>) {
+        if let Some(written) = written {
+            edits.replace(
+                written,
+                quote(&self.exchange.seal(Purpose::ServerRequest, &Ticket(self.link.clone(), written))),
+            );
+        }
+    }
+}
+
+/// Lists change with policies, and `tasks/list` is not served.
+pub fn advertise(capabilities: &Object<'_>, edits: &mut Edits<'_>) {
+    for (_, list) in LIST_CHANGES {
+        edits.set(&lenient(capabilities, list), &[("listChanged", "true")]);
+    }
+    edits.remove(&lenient(capabilities, "tasks"), "list");
+}
+
+/// A field that is not the object that the specification describes is someone's own, and is left alone.
+fn lenient<'a>(object: &Object<'a>, key: &str) -> Object<'a> {
+    object.object(key).unwrap_or_default()
+}

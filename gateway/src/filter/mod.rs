@@ -1,0 +1,157 @@
+//! Filter: from a backend's answer to the client's. Lists are filtered wherever they turn up, and results stream.
+
+mod events;
+mod guard;
+mod message;
+mod reply;
+mod watch;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, future, stream};
+use http::{HeaderValue, Response, StatusCode, header, response};
+
+pub use events::{Events, Piece};
+pub use guard::Guard;
+use message::{Asked, Fault, Filtered};
+pub use message::{Filter, LIST_CHANGES, advertise};
+pub use reply::{Entry, Reply};
+pub use watch::{Watch, subscription_meta};
+
+use crate::{
+    body::Body,
+    forward::{Failure, headers},
+    parse::{
+        self, Message, Method,
+        mirrored::{LAST_EVENT_ID, MCP_SESSION, MCP_VERSION},
+    },
+    pipeline::Answer,
+    refusal::{Refusal, code},
+    seal::Purpose,
+    session::Session,
+    table::OLD_TRANSPORT,
+};
+
+/// A result up to this size is read whole. A larger one streams through in constant memory.
+const HOLD_BYTES: usize = 64 << 10;
+/// How long to wait for the first event of a GET that could be from a client of the old transport.
+const OLD_TRANSPORT_WAIT: Duration = Duration::from_millis(100);
+
+pub async fn reply(filter: Filter, response: Response<Body>) -> Answer {
+    let (mut head, body) = response.into_parts();
+    let encoded = parse::is_encoded(&head.headers);
+    if encoded && filter.is_strict() {
+        return Err(filter.failed(Failure::Unreadable("its answer is compressed, which was not asked for".into())));
+    }
+    let has_session = head.headers.contains_key(&MCP_SESSION);
+    headers::to_client(&mut head.headers);
+    if has_session && let Some(id) = session_id(&filter) {
+        head.headers.insert(&MCP_SESSION, id);
+    }
+    if filter.is_private() {
+        headers::make_private(&mut head.headers);
+    }
+    head.extensions.clear();
+    let body = match encoded {
+        true => body,
+        false if parse::has_media_type(&head.headers, "text/event-stream") => {
+            event_stream(filter, &mut head, body).await?
+        }
+        false => document(filter, &mut head, body).await?,
+    };
+    Ok(Response::from_parts(head, body))
+}
+
+/// Which lists a `subscriptions/listen` request wants to hear about.
+pub fn wanted_changes(message: &Message<'_>) -> [bool; 3] {
+    let filter = (message.method == Method::Listen).then(|| message.params.object("notifications").unwrap_or_default());
+    LIST_CHANGES.map(|(key, _)| filter.as_ref().is_some_and(|filter| filter.is_true(key)))
+}
+
+/// The id that the client already has, unless the backend has begun another session.
+fn session_id(filter: &Filter) -> Option<HeaderValue> {
+    let exchange = &filter.exchange;
+    let same = exchange.session.as_ref().is_some_and(|session| session.links.contains(&filter.link));
+    if same || exchange.route.is_merged() {
+        return exchange.headers().get(&MCP_SESSION).cloned();
+    }
+    exchange.seal(Purpose::Session, &Session { links: vec![filter.link.clone()], merged: None }).try_into().ok()
+}
+
+/// A GET with none of the headers that Streamable HTTP clients send.
+fn may_be_old_transport(filter: &Filter) -> bool {
+    let has = |name| filter.exchange.headers().contains_key(name);
+    filter.asked == Asked::Stream && !has(&MCP_SESSION) && !has(&MCP_VERSION) && !has(&LAST_EVENT_ID)
+}
+
+pub fn old_transport(status: StatusCode) -> Refusal {
+    Refusal::new(status, code::INVALID_REQUEST, "deprecated_transport", OLD_TRANSPORT)
+}
+
+async fn event_stream(filter: Filter, head: &mut response::Parts, body: Body) -> Result<Body, Refusal> {
+    head.headers.remove(header::CONTENT_LENGTH);
+    let stays_open = matches!(filter.asked, Asked::Stream | Asked::Message(Method::Listen));
+    let watched = stays_open.then(|| (filter.exchange.clone(), filter.awaited.clone(), filter.list_changes));
+    let suspect = may_be_old_transport(&filter);
+    let mut events = Events::new(filter, body);
+    if suspect && Box::pin(tokio::time::timeout(OLD_TRANSPORT_WAIT, events.is_old_transport())).await == Ok(true) {
+        return Err(old_transport(StatusCode::BAD_REQUEST));
+    }
+    Ok(match watched {
+        Some((exchange, subscription, list_changes)) => {
+            Watch::body(exchange, events.into_stream(), subscription, list_changes)
+        }
+        None => Body::stream(events.into_stream().map_ok(Piece::into_bytes)),
+    })
+}
+
+/// Any answer but an event stream is taken for JSON, whatever its media type and its status say.
+async fn document(mut filter: Filter, head: &mut response::Parts, mut body: Body) -> Result<Body, Refusal> {
+    if may_be_old_transport(&filter) && head.status.is_client_error() {
+        return Err(old_transport(head.status));
+    }
+    let limit = filter.exchange.limits().max_list_bytes;
+    let first = if filter.is_strict() { limit } else { HOLD_BYTES };
+    let mut start = body.read(first).await.map_err(|error| filter.failed(error.into()))?;
+    if !start.whole && !filter.is_strict() {
+        if Guard::lets_stream(&start.bytes) {
+            return Ok(spill(&filter, head, start.bytes, body));
+        }
+        start = body.read_on(start.bytes, limit).await.map_err(|error| filter.failed(error.into()))?;
+    }
+    if !start.whole {
+        return Err(filter.failed(Failure::too_large(limit)));
+    }
+    if start.bytes.is_empty() && !(filter.asked_for_list() && head.status.is_success()) {
+        return Ok(Body::default());
+    }
+    let bytes = match filter.message(&start.bytes).await {
+        Ok(Filtered::Same | Filtered::Acknowledgement(None)) => return Ok(Body::whole(start.bytes)),
+        Ok(Filtered::Changed(text) | Filtered::Acknowledgement(Some(text))) => text.into(),
+        Ok(Filtered::Dropped) => Bytes::new(),
+        Err(Fault::Refused(refusal)) => return Err(refusal),
+        // The status is kept: a client falls back to an older revision on 400, and gives up the GET stream on 405.
+        Err(Fault::Unreadable(_)) if filter.is_strict() && head.status.is_client_error() => {
+            let mut refusal = Refusal::failed(head.status, format!("The backend answered HTTP {}", head.status));
+            refusal.0.header = [header::ALLOW, header::RETRY_AFTER]
+                .into_iter()
+                .find_map(|name| head.headers.get(&name).map(|value| (name.clone(), value.clone())));
+            return Err(refusal);
+        }
+        Err(Fault::Unreadable(error)) if filter.is_strict() => return Err(filter.failed(error.into())),
+        Err(Fault::Unreadable(error)) => {
+            Guard::new(filter.is_private()).pass(start.bytes).map_err(|_| filter.failed(error.into()))?
+        }
+    };
+    head.headers.remove(header::CONTENT_LENGTH);
+    Ok(Body::whole(bytes))
+}
+
+fn spill(filter: &Filter, head: &mut response::Parts, start: Bytes, rest: Body) -> Body {
+    if filter.is_private() {
+        head.headers.remove(header::CONTENT_LENGTH);
+    }
+    let mut guard = Guard::new(filter.is_private());
+    Body::stream(stream::once(future::ok(start)).chain(rest).and_then(move |chunk| future::ready(guard.pass(chunk))))
+}

@@ -1,0 +1,115 @@
+//! One message from a backend, read in a single pass.
+
+use crate::{
+    json::{Error, Object, Reader, Text, same_key},
+    parse::List,
+};
+
+/// Keys that mark a result as that of a call, a read or a prompt.
+pub const CONTENT_KEYS: [&str; 4] = ["content", "contents", "messages", "structuredContent"];
+
+pub struct Reply<'a> {
+    pub envelope: Object<'a>,
+    /// Absent unless it is an object.
+    pub result: Option<Object<'a>>,
+    pub listings: Vec<Listing<'a>>,
+}
+
+/// A key of the result that has the name of a list.
+pub struct Listing<'a> {
+    pub list: List,
+    pub text: &'a str,
+    /// Absent if the value is neither an array nor `null`.
+    pub entries: Option<Vec<Entry<'a>>>,
+}
+
+pub struct Entry<'a> {
+    pub text: &'a str,
+    pub name: Text<'a>,
+    pub annotations: Option<&'a str>,
+}
+
+impl<'a> Reply<'a> {
+    pub fn parse(text: &'a str, max_depth: usize) -> Result<Self, Error> {
+        let (mut result, mut listings) = (None, Vec::new());
+        let mut reader = Reader::new(text, max_depth);
+        let envelope = Object::read(&mut reader, |reader, key| {
+            if key != "result" || reader.peek() != Some(b'{') {
+                return reader.skip();
+            }
+            result = Some(Object::read(reader, |reader, key| match List::with_key(key) {
+                Some(list) => Listing::read(reader, list).map(|listing| listings.push(listing)),
+                None => reader.skip(),
+            })?);
+            Ok(())
+        })?;
+        reader.finish()?;
+        envelope.get("result")?;
+        Ok(Self { envelope, result, listings })
+    }
+
+    pub fn is_response(&self) -> bool {
+        self.envelope.has("result") || self.envelope.has("error")
+    }
+
+    pub fn entries(&self, list: List) -> Option<&[Entry<'a>]> {
+        self.listings.iter().find(|listing| listing.list == list)?.entries.as_deref()
+    }
+
+    /// As JSON text.
+    pub fn next_cursor(&self) -> Option<&'a str> {
+        self.result.as_ref()?.present("nextCursor").ok()?.filter(|cursor| *cursor != r#""""#)
+    }
+}
+
+impl<'a> Listing<'a> {
+    fn read(reader: &mut Reader<'a>, list: List) -> Result<Self, Error> {
+        if reader.peek() != Some(b'[') {
+            let text = reader.value()?;
+            return Ok(Self { list, text, entries: (text == "null").then(Vec::new) });
+        }
+        let mut entries = Vec::new();
+        let mut element =
+            |reader: &mut Reader<'a>| Entry::read(reader, list.name_key()).map(|entry| entries.extend(entry));
+        let text = reader.span(|reader| reader.array(&mut element))?;
+        Ok(Self { list, text, entries: Some(entries) })
+    }
+}
+
+impl<'a> Entry<'a> {
+    /// An item without exactly one name is no entry, and so is never shown.
+    fn read(reader: &mut Reader<'a>, name_key: &str) -> Result<Option<Self>, Error> {
+        if reader.peek() != Some(b'{') {
+            return reader.skip().map(|()| None);
+        }
+        let (mut name, mut annotations, mut ambiguous) = (None, None, false);
+        let text = reader.span(|reader| {
+            reader.object(|reader, key| {
+                let value = reader.value()?;
+                if same_key(&key, name_key) {
+                    ambiguous |= key != name_key || name.replace(value).is_some();
+                } else if key == "annotations" {
+                    ambiguous |= annotations.replace(value).is_some();
+                }
+                Ok(())
+            })
+        })?;
+        let name = name.filter(|_| !ambiguous).and_then(|name| Text::parse(name).ok());
+        Ok(name.map(|name| Self { text, name, annotations: annotations.filter(|it: &&str| it.starts_with('{')) }))
+    }
+
+    /// Adds the entry to the text of an array that has been opened, with a prefix before its name.
+    pub fn write(&self, prefix: &str, array: &mut String) {
+        if !array.ends_with('[') {
+            array.push(',');
+        }
+        let after_quote = self.name.written.as_ptr().addr() - self.text.as_ptr().addr() + 1;
+        match self.text.split_at_checked(after_quote).filter(|_| !prefix.is_empty()) {
+            None => array.push_str(self.text),
+            Some((before, after)) => {
+                let quoted = crate::json::quote(prefix);
+                array.extend([before, quoted.get(1..quoted.len() - 1).unwrap_or_default(), after]);
+            }
+        }
+    }
+}

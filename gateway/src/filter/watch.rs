@@ -1,0 +1,130 @@
+//! Streams that stay open (GET and `subscriptions/listen`). They hear of changes of policy, and end cleanly when their
+//! token, their route or the gateway does, so that the client comes back.
+
+use std::{io, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream::BoxStream};
+
+use super::{Piece, message::LIST_CHANGES};
+use crate::{body::Body, decide, exchange::Exchange, refusal::result_json, sse, unix_time};
+
+/// Proxies close what is silent for a minute. The pause also bounds how long a withdrawn key keeps a stream.
+const KEEP_ALIVE: Duration = Duration::from_secs(25);
+
+pub struct Watch {
+    exchange: Exchange,
+    source: BoxStream<'static, io::Result<Piece>>,
+    /// The id of the `subscriptions/listen` request.
+    subscription: Option<String>,
+    list_changes: [bool; 3],
+    /// Nothing may be sent before the acknowledgement.
+    acknowledged: bool,
+    inside_event: bool,
+    /// A change came before the acknowledgement.
+    change_owed: bool,
+    ended: bool,
+}
+
+impl Watch {
+    pub fn body(
+        exchange: Exchange,
+        source: impl Stream<Item = io::Result<Piece>> + Send + 'static,
+        subscription: Option<String>,
+        list_changes: [bool; 3],
+    ) -> Body {
+        exchange.shared().metrics.streams.inc();
+        let (source, acknowledged) = (source.boxed(), subscription.is_none());
+        let watch = Self {
+            exchange,
+            source,
+            subscription,
+            list_changes,
+            acknowledged,
+            inside_event: false,
+            change_owed: false,
+            ended: false,
+        };
+        let pieces =
+            futures_util::stream::unfold(Box::new(watch), |mut watch| async { Some((watch.next().await?, watch)) });
+        Body::stream(pieces)
+    }
+
+    async fn next(&mut self) -> Option<io::Result<Bytes>> {
+        while !self.ended {
+            let route = self.exchange.route.clone();
+            let left = Duration::try_from_secs_f64((self.exchange.identity.expires - unix_time()).max(0.0));
+            let pause = left.map_or(KEEP_ALIVE, |left| left.min(KEEP_ALIVE));
+            let free = !self.inside_event;
+            let over = pause.is_zero() || self.exchange.identity.key_is_withdrawn();
+            let mut bytes = tokio::select! {
+                biased;
+                () = std::future::ready(()), if free && over => self.close(),
+                () = self.exchange.inbound.shared.draining.cancelled(), if free => self.close(),
+                () = route.replaced.cancelled(), if free => self.follow_route(),
+                piece = self.source.next() => match piece? {
+                    Ok(piece) => self.pass(piece),
+                    Err(error) => return Some(Err(error)),
+                },
+                () = tokio::time::sleep(pause), if free => Bytes::from_static(if pause == KEEP_ALIVE { b":\n\n" } else { b"" }),
+            };
+            if self.change_owed && self.acknowledged && !self.inside_event {
+                self.change_owed = false;
+                bytes = if self.ended { [self.changes(), bytes] } else { [bytes, self.changes()] }.concat().into();
+            }
+            if !bytes.is_empty() {
+                return Some(Ok(bytes));
+            }
+        }
+        None
+    }
+
+    fn pass(&mut self, piece: Piece) -> Bytes {
+        // The key may have gone while the stream was waiting.
+        if !self.inside_event && self.exchange.identity.key_is_withdrawn() {
+            return self.close();
+        }
+        self.inside_event = matches!(piece, Piece::Part(_));
+        self.acknowledged |= matches!(piece, Piece::Acknowledgement(_));
+        self.change_owed |= matches!(piece, Piece::ListsChanged);
+        piece.into_bytes()
+    }
+
+    fn follow_route(&mut self) -> Bytes {
+        let before = self.exchange.route.clone();
+        let continues = self.exchange.refresh().is_some();
+        let admitted = decide::admission(&self.exchange, "").is_ok();
+        self.change_owed |= !continues || !self.exchange.route.has_lists_of(&before);
+        if continues && admitted { Bytes::new() } else { self.close() }
+    }
+
+    fn changes(&self) -> Bytes {
+        let params = self.meta().map(|meta| format!(r#","params":{{{meta}}}"#)).unwrap_or_default();
+        let wanted = LIST_CHANGES.iter().zip(self.list_changes).filter(|(_, wanted)| *wanted);
+        let notify = |list| {
+            sse::message(&format!(r#"{{"jsonrpc":"2.0","method":"notifications/{list}/list_changed"{params}}}"#))
+        };
+        wanted.flat_map(|((_, list), _)| notify(list)).collect()
+    }
+
+    /// 2026-07-28, Subscriptions, "Graceful Closure".
+    fn close(&mut self) -> Bytes {
+        self.ended = true;
+        let result = self.meta().map(|meta| format!(r#"{{"resultType":"complete",{meta}}}"#));
+        result.map(|result| sse::message(&result_json(self.subscription.as_deref(), &result))).unwrap_or_default()
+    }
+
+    fn meta(&self) -> Option<String> {
+        self.subscription.as_deref().map(subscription_meta)
+    }
+}
+
+pub fn subscription_meta(id: &str) -> String {
+    format!(r#""_meta":{{"io.modelcontextprotocol/subscriptionId":{id}}}"#)
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.exchange.shared().metrics.streams.dec();
+    }
+}

@@ -1,0 +1,127 @@
+//! Requests to a backend, and the whole answers to those that the gateway reads itself.
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use http::{HeaderName, HeaderValue, Method, Response, StatusCode, header};
+
+use super::{Backend, Failure};
+use crate::{
+    body::Body,
+    exchange::Exchange,
+    json::{self, Object},
+    parse::{self, List, Message, mirrored},
+    sse::{Event, Splitter},
+};
+
+pub const ACCEPT_BOTH: &str = "application/json, text/event-stream";
+
+pub struct Outgoing {
+    pub method: Method,
+    pub body: Bytes,
+    /// These replace the client's.
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// It is not the client's message, so the headers that mirror that message do not apply.
+    pub own: bool,
+}
+
+impl Outgoing {
+    pub fn new(method: Method, body: impl Into<Bytes>) -> Self {
+        Self { method, body: body.into(), headers: Vec::new(), own: false }
+    }
+
+    /// A request of the gateway's own. No client can guess its id, and so have the answer sent elsewhere.
+    pub fn own(exchange: &Exchange, method: &'static str, params: &str) -> Self {
+        let id =
+            if method.starts_with("notifications/") { String::new() } else { format!(r#""id":"{}","#, random_name()) };
+        let body = format!(r#"{{"jsonrpc":"2.0",{id}"method":"{method}","params":{params}}}"#);
+        let mut headers = vec![(header::ACCEPT, HeaderValue::from_static(ACCEPT_BOTH))];
+        if exchange.is_stateless() {
+            headers.push((mirrored::MCP_METHOD.clone(), HeaderValue::from_static(method)));
+        }
+        Self { method: Method::POST, body: body.into(), headers, own: true }
+    }
+
+    /// Asks for one page, as the sender of `message` would. `cursor` is JSON text.
+    pub fn list(exchange: &Exchange, message: &Message<'_>, list: List, cursor: Option<&str>) -> Self {
+        let about_client = |key: &str| {
+            let name = key.strip_prefix("io.modelcontextprotocol/");
+            matches!(name, Some("protocolVersion" | "clientInfo" | "clientCapabilities"))
+        };
+        let meta = message.meta.members.iter().filter(|(key, _)| about_client(key));
+        let meta: Vec<_> = meta.map(|(key, value)| format!("{}:{value}", json::quote(key))).collect();
+        let meta = (!meta.is_empty()).then(|| format!(r#""_meta":{{{}}}"#, meta.join(",")));
+        let params: Vec<_> = meta.into_iter().chain(cursor.map(|cursor| format!(r#""cursor":{cursor}"#))).collect();
+        Self::own(exchange, list.method(), &format!("{{{}}}", params.join(",")))
+    }
+}
+
+pub fn random_name() -> String {
+    let mut bytes = fastrand::u128(..).to_be_bytes();
+    aws_lc_rs::rand::fill(&mut bytes).ok();
+    format!("mcpgate-{:032x}", u128::from_be_bytes(bytes))
+}
+
+/// A backend's whole answer to one request.
+pub struct Answered {
+    pub status: StatusCode,
+    /// The reply, not yet parsed. It is empty if there was none.
+    pub text: String,
+}
+
+impl Answered {
+    /// Reads a JSON body, or an event stream up to its reply.
+    pub async fn read(response: Response<Body>, limit: usize) -> Result<Self, Failure> {
+        let (head, mut body) = response.into_parts();
+        let answered = |bytes: &[u8]| {
+            let text =
+                String::from_utf8(bytes.into()).map_err(|_| Failure::Unreadable("its answer is not UTF-8".into()))?;
+            Ok(Self { status: head.status, text })
+        };
+        if !parse::has_media_type(&head.headers, "text/event-stream") {
+            let start = body.read(limit).await?;
+            return if start.whole { answered(&start.bytes) } else { Err(Failure::too_large(limit)) };
+        }
+        let mut splitter = Splitter::default();
+        while let Some(chunk) = body.next().await {
+            splitter.push(&chunk?);
+            while let Some(raw) = splitter.next_event() {
+                let data = Event::parse(&raw).data.unwrap_or_default();
+                if data.len() > limit {
+                    return Err(Failure::too_large(limit));
+                }
+                let message = str::from_utf8(&data).ok().and_then(|text| Object::parse(text).ok());
+                if message.is_some_and(|message| !message.has("method")) {
+                    body.discard();
+                    return answered(&data);
+                }
+            }
+            if splitter.pending().len() > limit {
+                return Err(Failure::too_large(limit));
+            }
+        }
+        answered(b"")
+    }
+
+    pub fn error_code(&self) -> Option<i32> {
+        // Spares a long list a second parse.
+        let envelope = Object::parse(Some(&self.text).filter(|text| text.len() < 16 << 10)?).ok()?;
+        envelope.object("error").ok()?.get("code").ok()??.parse().ok()
+    }
+
+    /// The result, as a tree.
+    pub fn result(&self) -> Option<serde_json::Map<String, serde_json::Value>> {
+        serde_json::from_str(Object::parse(&self.text).ok()?.get("result").ok()??).ok()
+    }
+
+    /// For an answer without the result that was asked for.
+    pub fn failure(&self, method: &str) -> Failure {
+        let code = self.error_code().map(|code| format!(", error {code}")).unwrap_or_default();
+        Failure::Unreadable(format!("it gave no result for {method} (HTTP {}{code})", self.status.as_u16()))
+    }
+}
+
+/// Sends a request in the caller's session, and reads the answer.
+pub async fn ask(exchange: &Exchange, backend: &Backend, request: &Outgoing) -> Result<Answered, Failure> {
+    let (_, response) = super::deliver(exchange, backend, request).await?;
+    Answered::read(response, exchange.limits().max_list_bytes).await
+}

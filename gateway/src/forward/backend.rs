@@ -1,0 +1,270 @@
+//! One backend of a route: choosing a pod, sending to it, and what to say when that fails.
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, AtomicUsize, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use http::{HeaderValue, Response, StatusCode, header, uri::PathAndQuery};
+use mcpgate_policy::{
+    Kind,
+    config::{self, Credentials},
+};
+use parking_lot::Mutex;
+
+use super::{Outgoing, credentials, headers};
+use crate::{
+    body::Body,
+    client::{self, Destination},
+    exchange::Exchange,
+    json,
+    parse::mirrored::MCP_SESSION,
+    refusal::Refusal,
+    seal::Link,
+};
+
+/// On a route with several backends, how long one that timed out is not asked.
+const REST: Duration = Duration::from_secs(3);
+const PODS_TO_TRY: usize = 3;
+const MAX_SESSION_BYTES: usize = 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("{0}")]
+    Unreachable(#[from] client::Error),
+    #[error("it has no ready pod")]
+    NoPod,
+    #[error("it did not answer within {0:?}")]
+    Timeout(Duration),
+    #[error("it timed out a moment ago")]
+    Resting,
+    /// The pod or its session is no more. The request did not run.
+    #[error("the pod or the session has gone")]
+    Gone,
+    /// On a route with several backends: every one of them has ended the session.
+    #[error("the session has ended")]
+    SessionEnded,
+    #[error("{0}")]
+    Credentials(String),
+    #[error("{0}")]
+    Unreadable(String),
+}
+
+impl From<json::Error> for Failure {
+    /// The error could quote a key of the answer, which the caller may have no right to.
+    fn from(error: json::Error) -> Self {
+        Self::Unreadable(match error {
+            json::Error::Ambiguous(_) => "its answer has a repeated key".into(),
+            _ => format!("its answer is not a JSON-RPC message: {error}"),
+        })
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(_: io::Error) -> Self {
+        Self::Unreadable("its answer broke off".into())
+    }
+}
+
+impl Failure {
+    pub fn too_large(limit: usize) -> Self {
+        Self::Unreadable(format!("its answer is larger than the limit of {limit} bytes"))
+    }
+}
+
+pub struct Backend {
+    pub index: usize,
+    pub config: config::Backend,
+    pub path: PathAndQuery,
+    /// Every address, with whether it takes new work.
+    destinations: Vec<(Arc<Destination>, bool)>,
+    pub standing: Arc<Standing>,
+}
+
+/// What is remembered of a backend for as long as only its pods change.
+#[derive(Default)]
+pub struct Standing {
+    pub serial: u64,
+    /// Catalogues of another epoch are stale.
+    pub epoch: AtomicU64,
+    turn: AtomicUsize,
+    timed_out: Mutex<Option<Instant>>,
+}
+
+impl Backend {
+    pub fn new(index: usize, config: &config::Backend, old: Option<&Self>) -> Result<Self, &'static str> {
+        let (named, path) = Destination::parse(&config.url, &config.tls)?;
+        let destinations = match &config.endpoints {
+            Some(pods) => pods.iter().map(|pod| (named.at(pod.address), pod.ready)).collect(),
+            None => vec![(named, true)],
+        };
+        let same =
+            |old: &&Self| config::Backend { endpoints: config.endpoints.clone(), ..old.config.clone() } == *config;
+        let fresh = || Arc::new(Standing { serial: crate::serial(), ..Standing::default() });
+        let standing = old.filter(same).map_or_else(fresh, |old| old.standing.clone());
+        Ok(Self { index, config: config.clone(), path, destinations, standing })
+    }
+
+    /// Resource URIs stay as their server wrote them.
+    pub fn prefix(&self, kind: Kind) -> &str {
+        if kind == Kind::Resource { "" } else { &self.config.prefix }
+    }
+
+    /// Whether it is told who calls, and so may offer each caller something else.
+    pub fn knows_callers(&self) -> bool {
+        !self.config.claim_headers.is_empty()
+            || matches!(self.config.credentials, Some(Credentials::Passthrough | Credentials::TokenExchange(_)))
+    }
+
+    pub fn forget_catalogues(&self) {
+        self.standing.epoch.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// A link to no pod or session in particular.
+    pub fn any_pod(&self) -> Link {
+        Link { backend: self.config.name.clone(), endpoint: None, session: None }
+    }
+
+    /// Sends an MCP request along a link, and completes the link with the pod and the session that answered.
+    pub async fn send(
+        &self,
+        exchange: &Exchange,
+        link: &mut Link,
+        request: &Outgoing,
+    ) -> Result<Response<Body>, Failure> {
+        let mut response = self.dispatch(exchange, link, request, &self.path).await?;
+        let status = response.status();
+        if link.session.is_some() && (status == StatusCode::NOT_FOUND || complains_of_session(&mut response).await?) {
+            return Err(Failure::Gone);
+        }
+        if status.is_redirection() {
+            return Err(Failure::Unreadable(format!("it answered HTTP {status}, and redirects are not followed")));
+        }
+        if let Some(session) = response.headers().get(&MCP_SESSION) {
+            let session = session.to_str().ok().filter(|session| session.len() <= MAX_SESSION_BYTES);
+            let unfit =
+                || Failure::Unreadable(format!("its session id is not ASCII of at most {MAX_SESSION_BYTES} bytes"));
+            session.ok_or_else(unfit)?.clone_into(link.session.get_or_insert_default());
+        }
+        Ok(response)
+    }
+
+    pub(super) async fn dispatch(
+        &self,
+        exchange: &Exchange,
+        link: &mut Link,
+        request: &Outgoing,
+        path: &PathAndQuery,
+    ) -> Result<Response<Body>, Failure> {
+        if exchange.route.is_merged() && self.standing.timed_out.lock().is_some_and(|at| at.elapsed() < REST) {
+            return Err(Failure::Resting);
+        }
+        let credential = credentials::header(exchange, self).await?;
+        let pinned = link.endpoint.is_some();
+        let mut failure = if pinned { Failure::Gone } else { Failure::NoPod };
+        for destination in self.candidates(link) {
+            let mut headers = headers::to_backend(exchange, self, request);
+            headers.extend(credential.clone());
+            if let Some(session) = link.session.as_deref().and_then(|id| HeaderValue::from_str(id).ok()) {
+                headers.insert(&MCP_SESSION, session);
+            }
+            match destination.send(request.method.clone(), path.clone(), headers, request.body.clone()).await {
+                // The client's token was good. Passing this on would send it to log in again, for nothing.
+                Ok(response) if response.status() == StatusCode::UNAUTHORIZED => {
+                    credentials::refused(exchange, self);
+                    return Err(Failure::Credentials("it refused the gateway's credentials".into()));
+                }
+                Ok(response) => {
+                    link.endpoint = destination.address;
+                    return Ok(response);
+                }
+                Err(client::Error::Connect(error)) if pinned && error.kind() == io::ErrorKind::ConnectionRefused => {}
+                Err(error @ client::Error::Connect(_)) => failure = error.into(),
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Err(failure)
+    }
+
+    /// The link's pod, if it is still one of the backend's; or else a few ready ones, in turn.
+    fn candidates(&self, link: &Link) -> impl Iterator<Item = &Arc<Destination>> + use<'_> {
+        let endpoint = link.endpoint;
+        let eligible = self.destinations.iter().filter(move |(destination, ready)| match endpoint {
+            Some(_) => destination.address == endpoint,
+            None => *ready,
+        });
+        let count = eligible.clone().count();
+        let turn = if count > 1 { self.standing.turn.fetch_add(1, Ordering::Relaxed) % count } else { 0 };
+        eligible.cycle().skip(turn).take(count.min(PODS_TO_TRY)).map(|(destination, _)| destination)
+    }
+
+    /// Bounds work that should be quick.
+    pub async fn in_time<T>(
+        &self,
+        exchange: &Exchange,
+        work: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        let limits = exchange.limits();
+        let limit = if exchange.route.is_merged() { limits.fanout_timeout } else { limits.backend_timeout };
+        tokio::time::timeout(limit, work).await.unwrap_or(Err(Failure::Timeout(limit)))
+    }
+
+    /// Logs and counts a failure, and gives the answer for the client, which names no address.
+    pub fn failed(&self, exchange: &Exchange, failure: Failure) -> Refusal {
+        let name = &self.config.name;
+        let (status, cause) = match &failure {
+            Failure::SessionEnded => return Refusal::unknown_session(),
+            Failure::Gone if exchange.session.is_some() && !exchange.route.is_merged() => {
+                return Refusal::unknown_session();
+            }
+            Failure::Gone | Failure::Unreachable(_) => (StatusCode::BAD_GATEWAY, "unreachable"),
+            Failure::NoPod => (StatusCode::SERVICE_UNAVAILABLE, "unreachable"),
+            Failure::Resting => (StatusCode::SERVICE_UNAVAILABLE, "timeout"),
+            Failure::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, "timeout"),
+            Failure::Credentials(_) => (StatusCode::BAD_GATEWAY, "credentials"),
+            Failure::Unreadable(_) => (StatusCode::BAD_GATEWAY, "unreadable"),
+        };
+        let silent = matches!(&failure, Failure::Unreachable(client::Error::Connect(error)) if error.kind() == io::ErrorKind::TimedOut);
+        if silent || matches!(failure, Failure::Timeout(_)) {
+            *self.standing.timed_out.lock() = Some(Instant::now());
+        }
+        exchange.route.metrics.backend_failure(name, cause);
+        if crate::may_warn() {
+            tracing::warn!(
+                route = exchange.route.key,
+                backend = name,
+                error = failure.to_string(),
+                "the backend failed"
+            );
+        }
+        Refusal::failed(
+            status,
+            match failure {
+                Failure::Unreachable(_) => format!("The backend {name} is out of reach"),
+                _ => format!("The backend {name} failed: {failure}"),
+            },
+        )
+    }
+}
+
+/// The specification asks for 404 when a session is unknown, but servers built on the SDKs' examples answer 400.
+async fn complains_of_session(response: &mut Response<Body>) -> Result<bool, Failure> {
+    const LIMIT: usize = 64 << 10;
+    if response.status() != StatusCode::BAD_REQUEST {
+        return Ok(false);
+    }
+    let start = response.body_mut().read(LIMIT).await?;
+    if !start.whole {
+        return Err(Failure::too_large(LIMIT));
+    }
+    let text = String::from_utf8_lossy(&start.bytes).to_lowercase();
+    *response.body_mut() = Body::whole(start.bytes);
+    response.headers_mut().remove(header::CONTENT_LENGTH);
+    Ok(["no valid session", "invalid session", "missing session", "session not found"]
+        .iter()
+        .any(|it| text.contains(it)))
+}

@@ -1,0 +1,124 @@
+//! The credential that a backend gets. The caller's own token goes to it only under `passthrough`.
+
+use std::sync::Arc;
+
+use http::{HeaderName, HeaderValue, header::AUTHORIZATION};
+use mcpgate_policy::config::{Credentials, TokenExchange};
+use quick_cache::{Weighter, sync::Cache};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::{Backend, Failure};
+use crate::{client::Fetch, exchange::Exchange, unix_time};
+
+const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
+/// For a token that comes without `expires_in`.
+const DEFAULT_SECONDS: f64 = 60.0;
+/// A token is given up this long before it expires, or after nine tenths of a shorter life.
+const MARGIN_SECONDS: f64 = 10.0;
+const CAPACITY_BYTES: u64 = 64 << 20;
+
+/// The backend's serial, and the caller's token.
+type Key = (u64, Arc<str>);
+
+#[derive(Clone)]
+struct Exchanged {
+    header: HeaderValue,
+    expires: f64,
+}
+
+#[derive(Clone)]
+struct Size;
+
+impl Weighter<Key, Exchanged> for Size {
+    fn weight(&self, key: &Key, exchanged: &Exchanged) -> u64 {
+        (128 + key.1.len() + exchanged.header.len()) as u64
+    }
+}
+
+pub struct ExchangeCache(Cache<Key, Exchanged, Size>);
+
+impl Default for ExchangeCache {
+    fn default() -> Self {
+        Self(Cache::with_weighter(20_000, CAPACITY_BYTES, Size))
+    }
+}
+
+impl ExchangeCache {
+    pub fn sweep(&self) {
+        let now = unix_time();
+        self.0.retain(|_, exchanged| now < exchanged.expires);
+    }
+}
+
+pub async fn header(exchange: &Exchange, backend: &Backend) -> Result<Option<(HeaderName, HeaderValue)>, Failure> {
+    Ok(match (&backend.config.credentials, &exchange.identity.token) {
+        (None, _) | (Some(Credentials::Passthrough), None) => None,
+        (Some(Credentials::Header { name, value }), _) => {
+            Some((name.parse().map_err(|_| unfit())?, sensitive(value.expose())?))
+        }
+        (Some(Credentials::Passthrough), Some(token)) => Some((AUTHORIZATION, sensitive(&format!("Bearer {token}"))?)),
+        (Some(Credentials::TokenExchange(_)), None) => {
+            return Err(Failure::Credentials("an anonymous caller has no token to exchange".into()));
+        }
+        (Some(Credentials::TokenExchange(config)), Some(token)) => {
+            let (cache, key) = (&exchange.shared().exchanged.0, (backend.standing.serial, token.clone()));
+            cache.remove_if(&key, |exchanged| unix_time() >= exchanged.expires);
+            let exchanged = Box::pin(cache.get_or_insert_async(&key, exchange_token(exchange, config, token))).await?;
+            Some((AUTHORIZATION, exchanged.header))
+        }
+    })
+}
+
+/// The backend did not take the credential: the next call gets a new one.
+pub fn refused(exchange: &Exchange, backend: &Backend) {
+    if let Some(token) = &exchange.identity.token {
+        exchange.shared().exchanged.0.remove(&(backend.standing.serial, token.clone()));
+    }
+}
+
+/// RFC 8693.
+async fn exchange_token(exchange: &Exchange, config: &TokenExchange, token: &str) -> Result<Exchanged, Failure> {
+    #[derive(Default, Deserialize)]
+    struct Answer {
+        access_token: Option<String>,
+        expires_in: Option<Value>,
+        error: Option<String>,
+    }
+
+    let scope = config.scopes.join(" ");
+    let mut form = vec![
+        ("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange"),
+        ("subject_token", token),
+        ("subject_token_type", ACCESS_TOKEN),
+        ("requested_token_type", ACCESS_TOKEN),
+    ];
+    form.extend(config.audience.as_deref().map(|audience| ("audience", audience)));
+    form.extend(config.resource.as_deref().map(|resource| ("resource", resource)));
+    form.extend((!scope.is_empty()).then_some(("scope", scope.as_str())));
+    let failed = |why: &str| Failure::Credentials(format!("the token exchange failed: {why}"));
+    let asked = unix_time();
+    let fetch = Fetch::oauth(&config.url, &config.tls, &config.client_id, &config.client_secret, &form);
+    let response = fetch.send().await.map_err(|error| failed(&error))?;
+    let answer: Answer = serde_json::from_slice(response.body()).unwrap_or_default();
+    let Some(issued) = answer.access_token.filter(|issued| response.status().is_success() && !issued.is_empty()) else {
+        // Anything but a plain error code could be an echo of a token.
+        let is_code = |code: &String| code.len() < 32 && code.bytes().all(|it| it.is_ascii_lowercase() || it == b'_');
+        let code = answer.error.filter(is_code).unwrap_or_else(|| "no token".into());
+        return Err(failed(&format!("HTTP {}, {code}", response.status().as_u16())));
+    };
+    let seconds = answer.expires_in.and_then(|it| it.as_f64().or_else(|| it.as_str()?.parse().ok()));
+    let seconds = seconds.unwrap_or(DEFAULT_SECONDS);
+    let expires = (asked + seconds - MARGIN_SECONDS.min(seconds / 10.0)).min(exchange.identity.expires);
+    Ok(Exchanged { header: sensitive(&format!("Bearer {issued}"))?, expires })
+}
+
+fn sensitive(text: &str) -> Result<HeaderValue, Failure> {
+    let mut value = HeaderValue::from_str(text).map_err(|_| unfit())?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+fn unfit() -> Failure {
+    Failure::Credentials("its credential cannot be put in a header".into())
+}

@@ -1,0 +1,142 @@
+//! Which headers cross the gateway, in each direction.
+
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
+use mcpgate_policy::config::{Credentials, Protocol};
+use serde_json::Value;
+
+use super::{Backend, Outgoing};
+use crate::{exchange::Exchange, parse::mirrored};
+
+/// Headers about one connection (RFC 9110, 7.6.1).
+fn is_hop_by_hop(name: &str) -> bool {
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "proxy-connection"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+    )
+}
+
+/// Credentials that were meant for the gateway, and claims about the request that a backend might believe.
+fn stays_with_gateway(name: &str) -> bool {
+    name.starts_with("x-forwarded-")
+        || matches!(
+            name,
+            "authorization"
+                | "content-length"
+                | "cookie"
+                | "expect"
+                | "forwarded"
+                | "host"
+                | "mcp-session-id"
+                | "origin"
+                | "x-http-method"
+                | "x-http-method-override"
+                | "x-method-override"
+                | "x-original-url"
+                | "x-real-ip"
+                | "x-rewrite-url"
+        )
+}
+
+/// Headers that would have an MCP server answer with something other than one whole, plain reply.
+fn shapes_reply(name: &str) -> bool {
+    name.starts_with("if-")
+        || matches!(name, "accept-encoding" | "content-encoding" | "content-type" | "last-event-id" | "range")
+}
+
+/// The headers that `Connection` names.
+fn connection_options(headers: &HeaderMap) -> Vec<HeaderName> {
+    let names =
+        headers.get_all(header::CONNECTION).iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+    let names = names.map(<[u8]>::trim_ascii).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
+    names.filter_map(|name| HeaderName::from_bytes(name).ok()).collect()
+}
+
+/// CGI and its heirs read `_` in a name as `-`.
+fn same_name(a: &str, b: &str) -> bool {
+    let plain = |byte: u8| if byte == b'_' { b'-' } else { byte };
+    a.len() == b.len() && a.bytes().map(plain).eq(b.bytes().map(plain))
+}
+
+pub fn to_backend(exchange: &Exchange, backend: &Backend, request: &Outgoing) -> HeaderMap {
+    let (incoming, mcp) = (exchange.headers(), exchange.route.config.protocol == Protocol::Mcp);
+    let options = connection_options(incoming);
+    let is_ours = |name: &str| {
+        exchange.route.config.backends.iter().any(|backend| {
+            backend.claim_headers.keys().any(|ours| same_name(ours, name))
+                || matches!(&backend.credentials, Some(Credentials::Header { name: ours, .. }) if same_name(ours, name))
+        })
+    };
+    let mut headers = HeaderMap::with_capacity(incoming.len() + 2);
+    for (key, value) in incoming {
+        let dashed = key.as_str().contains('_').then(|| key.as_str().replace('_', "-"));
+        let name = dashed.as_deref().unwrap_or(key.as_str());
+        let parameter = name.starts_with("mcp-param-");
+        let dropped = is_hop_by_hop(name)
+            || stays_with_gateway(name)
+            || (mcp && shapes_reply(name))
+            || (dashed.is_some() && name.starts_with("mcp-") && !key.as_str().starts_with("mcp-param-"))
+            || (request.own && (parameter || name == "mcp-name" || name == "mcp-method"))
+            || options.contains(key)
+            || is_ours(name);
+        if !dropped {
+            headers.append(key, value.clone());
+        }
+    }
+    if mcp {
+        headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+    }
+    if mcp && request.method == Method::POST {
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    }
+    for (name, value) in &request.headers {
+        headers.insert(name, value.clone());
+    }
+    for (name, claim) in &backend.config.claim_headers {
+        let value = exchange.identity.caller.claim(claim).and_then(|value| match value {
+            Value::Null => None,
+            Value::String(text) => Some(mirrored::encode(text)),
+            other => Some(mirrored::encode(&other.to_string())),
+        });
+        headers.extend(HeaderName::from_bytes(name.as_bytes()).ok().zip(value));
+    }
+    exchange.propagate_trace(&mut headers);
+    headers
+}
+
+/// Routes of several tenants share the gateway's origin, so no backend speaks for it: not on cookies, logins or CORS.
+pub fn to_client(headers: &mut HeaderMap) {
+    let mut dropped = connection_options(headers);
+    let unwanted = |key: &&HeaderName| {
+        let name = key.as_str();
+        is_hop_by_hop(name)
+            || name.starts_with("access-control-")
+            || matches!(name, "alt-svc" | "clear-site-data" | "mcp-session-id" | "set-cookie" | "www-authenticate")
+    };
+    dropped.extend(headers.keys().filter(unwanted).cloned());
+    for name in dropped {
+        headers.remove(name);
+    }
+}
+
+/// What one caller may see must not be served to another by a cache.
+pub fn make_private(headers: &mut HeaderMap) {
+    let caches = |key: &&HeaderName| {
+        let name = key.as_str();
+        name.ends_with("-cache-control")
+            || name.ends_with("-digest")
+            || matches!(name, "age" | "content-md5" | "digest" | "edge-control" | "etag" | "expires" | "last-modified")
+            || matches!(name, "surrogate-control" | "x-accel-expires")
+    };
+    for name in headers.keys().filter(caches).cloned().collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("private, no-store, no-transform"));
+}

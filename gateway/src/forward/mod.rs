@@ -1,0 +1,154 @@
+//! Forward: sending what was allowed to the backend that it is for.
+
+mod ask;
+mod backend;
+mod credentials;
+pub mod headers;
+mod plain;
+
+use bytes::Bytes;
+use http::{Method as HttpMethod, Response, StatusCode};
+
+pub use ask::{ACCEPT_BOTH, Answered, Outgoing, ask, random_name};
+pub use backend::{Backend, Failure};
+pub use credentials::ExchangeCache;
+pub use plain::plain;
+
+use crate::{
+    body::Body,
+    decide::{Admitted, Permit},
+    exchange::Exchange,
+    filter::{self, Filter},
+    json::{Edits, quote},
+    merge,
+    parse::{
+        Method,
+        mirrored::{self, LAST_EVENT_ID, MCP_NAME},
+    },
+    pipeline::Answer,
+    refusal::{Refusal, json_response, result_json},
+    seal::{Link, Ticket},
+};
+
+/// `body` is the text of the permitted message.
+pub async fn message(exchange: &Exchange, permit: Permit<'_>, body: &Bytes) -> Answer {
+    let message = permit.message;
+    if message.method == Method::TaskList {
+        // A server that cannot tell callers apart would list everyone's.
+        return Ok(json_response(StatusCode::OK, result_json(message.id, r#"{"tasks":[]}"#)));
+    }
+    if exchange.route.is_merged() {
+        return Box::pin(merge::message(exchange, &permit)).await;
+    }
+    let backend = exchange.route.backend(0)?;
+    let task = permit.tasks.first().filter(|_| exchange.session.is_none() && message.method == Method::Task);
+    let request = translate(exchange, &permit, backend, Edits::new(message.text), Some(body));
+    relay(
+        exchange,
+        backend,
+        task.map(|Ticket(link, _)| link),
+        &request,
+        Filter::for_message(exchange, backend, &permit),
+    )
+    .await
+}
+
+/// The message in the backend's own terms: names without their prefix, and task ids unsealed.
+pub fn translate<'a>(
+    exchange: &Exchange,
+    permit: &Permit<'a>,
+    backend: &Backend,
+    mut edits: Edits<'a>,
+    original: Option<&Bytes>,
+) -> Outgoing {
+    let message = permit.message;
+    let mut renamed = None;
+    for (written, Ticket(_, id)) in message.tasks.iter().zip(&permit.tasks).rev() {
+        edits.replace(written.written, quote(id));
+        renamed = message.items.is_empty().then_some(id.as_str());
+    }
+    if let (Some(written), Some(Ticket(_, id))) = (&message.related_task, &permit.related_task) {
+        edits.replace(written.written, quote(id));
+    }
+    for item in message.items.iter().filter(|item| !backend.prefix(item.kind).is_empty()) {
+        renamed = item.name.value.strip_prefix(backend.prefix(item.kind));
+        edits.replace(item.name.written, quote(renamed.unwrap_or_default()));
+    }
+    let unchanged = || original.cloned().unwrap_or_else(|| Bytes::copy_from_slice(message.text.as_bytes()));
+    let mut request = Outgoing::new(HttpMethod::POST, edits.apply().map_or_else(unchanged, Bytes::from));
+    if let Some(name) = renamed.filter(|_| exchange.headers().contains_key(&MCP_NAME)) {
+        request.headers.push((MCP_NAME.clone(), mirrored::encode(name)));
+    }
+    request
+}
+
+/// GET: the session's stream of the server's own messages, or the rest of a stream that broke.
+pub async fn open_stream(exchange: &Exchange, _: Admitted) -> Answer {
+    let open = async {
+        if exchange.route.is_merged() {
+            return merge::open_stream(exchange).await;
+        }
+        let backend = exchange.route.backend(0)?;
+        let mut request = Outgoing::new(HttpMethod::GET, "");
+        request.headers.extend(exchange.headers().get(&LAST_EVENT_ID).map(|id| (LAST_EVENT_ID.clone(), id.clone())));
+        relay(exchange, backend, None, &request, Filter::for_stream(exchange, backend)).await
+    };
+    // Some servers send no head until they have an event.
+    let opened = exchange.shared().draining.run_until_cancelled(open).await;
+    opened.unwrap_or_else(|| Err(Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, "This gateway is stopping")))
+}
+
+/// DELETE.
+pub async fn end_session(exchange: &Exchange, _: Admitted) -> Answer {
+    if exchange.route.is_merged() {
+        return merge::end_session(exchange).await;
+    }
+    let backend = exchange.route.backend(0)?;
+    relay(exchange, backend, None, &Outgoing::new(HttpMethod::DELETE, ""), Filter::for_delete(exchange, backend)).await
+}
+
+/// Sends a request to one backend, along `link` or else in the caller's session, and filters its answer.
+pub async fn relay(
+    exchange: &Exchange,
+    backend: &Backend,
+    link: Option<&Link>,
+    request: &Outgoing,
+    filter: Filter,
+) -> Answer {
+    let timeout = filter.is_timed().then_some(exchange.limits().backend_timeout);
+    let round_trip = async {
+        let (link, response) = match link.cloned() {
+            Some(mut link) => {
+                Box::pin(backend.send(exchange, &mut link, request)).await.map(|response| (link, response))
+            }
+            None => deliver(exchange, backend, request).await,
+        }
+        .map_err(|failure| backend.failed(exchange, failure))?;
+        filter::reply(filter.along(link), response).await
+    };
+    match timeout {
+        None => round_trip.await,
+        Some(limit) => {
+            let late = |_| Err(backend.failed(exchange, Failure::Timeout(limit)));
+            tokio::time::timeout(limit, Box::pin(round_trip)).await.unwrap_or_else(late)
+        }
+    }
+}
+
+/// Sends a request in the caller's session, if there is one.
+pub async fn deliver(
+    exchange: &Exchange,
+    backend: &Backend,
+    request: &Outgoing,
+) -> Result<(Link, Response<Body>), Failure> {
+    let session = exchange.session.as_deref();
+    if let Some((session, merged)) =
+        session.zip(session.and_then(|it| it.merged.as_ref())).filter(|_| exchange.route.is_merged())
+    {
+        return Box::pin(merge::deliver(exchange, session, merged, backend, request)).await;
+    }
+    let mut link =
+        session.and_then(|session| session.link(&backend.config.name).cloned()).unwrap_or_else(|| backend.any_pod());
+    let response = backend.send(exchange, &mut link, request).await?;
+    Ok((link, response))
+}

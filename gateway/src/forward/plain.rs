@@ -1,0 +1,26 @@
+//! `protocol: Http` routes: a plain service under a path prefix.
+
+use bytes::Bytes;
+use http::{HeaderValue, header};
+
+use super::{Outgoing, headers};
+use crate::{decide::Admitted, exchange::Exchange, pipeline::Answer, refusal::Refusal};
+
+/// What follows the route's prefix is appended to the backend's path.
+pub async fn plain(exchange: &Exchange, _: Admitted, body: Bytes) -> Answer {
+    let (head, backend) = (&exchange.inbound.head, exchange.route.backend(0)?);
+    let rest = head.uri.path().strip_prefix(exchange.route.config.path.trim_end_matches('/')).unwrap_or_default();
+    let base = if rest.is_empty() { backend.path.path() } else { backend.path.path().trim_end_matches('/') };
+    let query: Vec<_> = backend.path.query().into_iter().chain(head.uri.query()).collect();
+    let separator = if query.is_empty() { "" } else { "?" };
+    let target = format!("{base}{rest}{separator}{}", query.join("&"));
+    let target = target.parse().map_err(|_| Refusal::invalid("The path is not valid"))?;
+
+    let (mut link, request) = (backend.any_pod(), Outgoing::new(head.method.clone(), body));
+    let sent = backend.dispatch(exchange, &mut link, &request, &target).await;
+    let mut response = sent.map_err(|failure| backend.failed(exchange, failure))?;
+    headers::to_client(response.headers_mut());
+    // A page must not run scripts in the origin that it shares with other routes.
+    response.headers_mut().append(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
+    Ok(response)
+}

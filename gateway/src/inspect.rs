@@ -1,0 +1,118 @@
+//! The gateway's own readers, for commands that run without one.
+
+use std::{sync::Arc, time::Duration};
+
+use http::{HeaderMap, HeaderValue, Method, header};
+use mcpgate_policy::{
+    Caller,
+    config::{self, Tls},
+};
+use serde_json::{Value, json};
+
+use crate::{
+    authenticate::{self, Issuer},
+    client::Destination,
+    forward::{ACCEPT_BOTH, Answered},
+    parse::{
+        PROTOCOL_VERSION,
+        mirrored::{self, MCP_METHOD, MCP_SESSION, MCP_VERSION, STATELESS_REVISION},
+    },
+};
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_PAGES: usize = 1000;
+const MAX_PAGE_BYTES: usize = 32 << 20;
+
+/// Checks a token as a route with these issuers and this public URL would, fetching keys if need be.
+pub async fn verify_token(issuers: &[Arc<config::Issuer>], public_url: &str, token: &str) -> Result<Caller, String> {
+    let issuers: Vec<_> = issuers.iter().map(|config| Arc::new(Issuer::new("", config, <_>::default()))).collect();
+    let identified = authenticate::identify(&issuers, public_url, token).await;
+    identified.map(|(_, identity)| identity.caller).map_err(|rejection| rejection.to_string())
+}
+
+/// All the tools of a live MCP server of either era.
+pub async fn live_catalogue(url: &str, bearer: Option<&str>) -> Result<Vec<Value>, String> {
+    let (destination, path) = Destination::parse(url, &Tls::default())?;
+    let mut headers = HeaderMap::from_iter([
+        (header::ACCEPT, HeaderValue::from_static(ACCEPT_BOTH)),
+        (header::CONTENT_TYPE, HeaderValue::from_static("application/json")),
+    ]);
+    if let Some(bearer) = bearer {
+        headers.insert(
+            header::AUTHORIZATION,
+            format!("Bearer {bearer}").parse().map_err(|_| "the token is not valid text")?,
+        );
+    }
+    let mut client = Client { destination, path, headers, meta: None };
+    client.connect().await?;
+    let tools = client.tools().await;
+    if client.headers.contains_key(&MCP_SESSION) {
+        client.send(Method::DELETE, String::new()).await.ok();
+    }
+    tools
+}
+
+struct Client {
+    destination: Arc<Destination>,
+    path: http::uri::PathAndQuery,
+    headers: HeaderMap,
+    /// Present if the server is stateless.
+    meta: Option<Value>,
+}
+
+impl Client {
+    async fn connect(&mut self) -> Result<(), String> {
+        let info = json!({"name": "mcpgate", "version": env!("CARGO_PKG_VERSION")});
+        let hello = json!({"protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": info});
+        let result = self.request("initialize", hello).await?.result();
+        if let Some(version) = result.as_ref().and_then(|result| result.get("protocolVersion")?.as_str()) {
+            self.headers.insert(&MCP_VERSION, mirrored::encode(version));
+            let ready = json!({"jsonrpc": "2.0", "method": "notifications/initialized"});
+            return self.send(Method::POST, ready.to_string()).await.map(drop);
+        }
+        self.headers.insert(&MCP_VERSION, HeaderValue::from_static(STATELESS_REVISION));
+        self.meta = Some(json!({
+            PROTOCOL_VERSION: STATELESS_REVISION,
+            "io.modelcontextprotocol/clientInfo": info,
+            "io.modelcontextprotocol/clientCapabilities": {},
+        }));
+        Ok(())
+    }
+
+    async fn tools(&mut self) -> Result<Vec<Value>, String> {
+        let (mut tools, mut params) = (Vec::new(), json!({}));
+        for _ in 0..MAX_PAGES {
+            let answer = self.request("tools/list", params).await?;
+            let mut result = answer.result().unwrap_or_default();
+            match result.remove("tools") {
+                Some(Value::Array(page)) => tools.extend(page),
+                _ => return Err(answer.failure("tools/list").to_string()),
+            }
+            match result.remove("nextCursor").filter(|cursor| cursor.as_str().is_some_and(|it| !it.is_empty())) {
+                Some(cursor) => params = json!({"cursor": cursor}),
+                None => return Ok(tools),
+            }
+        }
+        Err(format!("its list is over the limit of {MAX_PAGES} pages"))
+    }
+
+    async fn request(&mut self, method: &'static str, mut params: Value) -> Result<Answered, String> {
+        if let (Some(meta), Some(params)) = (&self.meta, params.as_object_mut()) {
+            params.insert("_meta".into(), meta.clone());
+            self.headers.insert(&MCP_METHOD, HeaderValue::from_static(method));
+        }
+        let request = json!({"jsonrpc": "2.0", "id": crate::serial(), "method": method, "params": params});
+        self.send(Method::POST, request.to_string()).await
+    }
+
+    async fn send(&mut self, method: Method, body: String) -> Result<Answered, String> {
+        let exchange = async {
+            let response = self.destination.send(method, self.path.clone(), self.headers.clone(), body.into()).await?;
+            self.headers.extend(response.headers().get(&MCP_SESSION).map(|id| (MCP_SESSION.clone(), id.clone())));
+            Answered::read(response, MAX_PAGE_BYTES).await
+        };
+        let answer =
+            tokio::time::timeout(TIMEOUT, exchange).await.map_err(|_| format!("no answer within {TIMEOUT:?}"))?;
+        answer.map_err(|failure| failure.to_string())
+    }
+}

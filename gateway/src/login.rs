@@ -1,0 +1,89 @@
+//! What a client needs in order to log in: challenges (RFC 6750) and protected resource metadata (RFC 9728).
+//! Every URL here comes from the configuration, never from a request's headers.
+
+use http::{HeaderValue, Method, Response, StatusCode, header};
+use mcpgate_policy::Caller;
+use serde_json::json;
+
+use crate::{
+    body::Body,
+    refusal::{Refusal, code, empty_response, json_response},
+    route::Route,
+};
+
+pub const METADATA_PATH: &str = "/.well-known/oauth-protected-resource";
+
+/// The origin of a URL, and its path without a final slash if that is all of it.
+pub fn split_url(url: &str) -> (&str, &str) {
+    let after_scheme = url.find("://").map_or(0, |at| at + 3);
+    let slash = url.match_indices('/').map(|(at, _)| at).find(|&at| at >= after_scheme);
+    let (origin, path) = slash.and_then(|at| url.split_at_checked(at)).unwrap_or((url, ""));
+    (origin, if path == "/" { "" } else { path })
+}
+
+/// The answer to a missing token, or to one that is invalid for the reason given.
+pub fn unauthorized(route: &Route, invalid: Option<&'static str>) -> Refusal {
+    let scopes = route.config.scopes_supported.iter().map(String::as_str);
+    let mut challenge = challenge(route, scopes.collect());
+    if let Some(why) = invalid {
+        challenge += &format!(r#", error="invalid_token", error_description="{why}""#);
+    }
+    let reason = if invalid.is_some() { "invalid_token" } else { "no_token" };
+    let message = format!("Unauthorized: {}", invalid.unwrap_or("send a bearer token"));
+    Refusal::new(StatusCode::UNAUTHORIZED, code::INVALID_REQUEST, reason, message)
+        .with_header(header::WWW_AUTHENTICATE, &challenge)
+}
+
+/// The challenge names the scopes that the caller holds as well. A client asks for exactly what it is told, and would
+/// otherwise lose one tool's scopes in gaining another's.
+pub fn insufficient_scope(route: &Route, caller: &Caller, needed: &[String]) -> Refusal {
+    let mut scopes: Vec<_> = needed.iter().chain(caller.scopes()).map(String::as_str).collect();
+    scopes.sort_unstable();
+    scopes.dedup();
+    let challenge = format!(r#"{}, error="insufficient_scope""#, challenge(route, scopes));
+    let message = format!("Insufficient scope: this needs {}", needed.join(" "));
+    Refusal::new(StatusCode::FORBIDDEN, code::INVALID_PARAMS, "insufficient_scope", message)
+        .with_header(header::WWW_AUTHENTICATE, &challenge)
+}
+
+fn challenge(route: &Route, mut scopes: Vec<&str>) -> String {
+    // RFC 6749, 3.3: the characters of a scope. Others could leave the quoted string.
+    scopes.retain(|scope| scope.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"' && byte != b'\\'));
+    let (origin, path) = split_url(&route.public_url);
+    let url = format!("{origin}{METADATA_PATH}{path}").replace('\\', "%5C").replace('"', "%22");
+    let scope = if scopes.is_empty() { String::new() } else { format!(r#", scope="{}""#, scopes.join(" ")) };
+    format!(r#"Bearer resource_metadata="{url}"{scope}"#)
+}
+
+/// The document is public, so any page may read it.
+pub async fn metadata(route: &Route, method: &Method) -> Response<Body> {
+    let mut response = match *method {
+        Method::GET | Method::HEAD => document(route).await.unwrap_or_else(|refusal| refusal.into_response(None)),
+        Method::OPTIONS => empty_response(StatusCode::NO_CONTENT),
+        _ => crate::parse::method_not_allowed("GET, HEAD, OPTIONS").into_response(None),
+    };
+    for name in [header::ACCESS_CONTROL_ALLOW_ORIGIN, header::ACCESS_CONTROL_ALLOW_HEADERS] {
+        response.headers_mut().insert(name, HeaderValue::from_static("*"));
+    }
+    response
+}
+
+async fn document(route: &Route) -> Result<Response<Body>, Refusal> {
+    route.check_available()?;
+    let names = route.issuers.iter().flatten().map(|issuer| issuer.discovered_name());
+    let mut servers = Vec::new();
+    for name in futures_util::future::join_all(names).await.into_iter().flatten() {
+        if !servers.contains(&name) {
+            servers.push(name);
+        }
+    }
+    if servers.is_empty() {
+        return Err(Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, "The route's issuer is out of reach"));
+    }
+    let mut document =
+        json!({"resource": route.public_url, "authorization_servers": servers, "bearer_methods_supported": ["header"]});
+    if let (Some(fields), false) = (document.as_object_mut(), route.config.scopes_supported.is_empty()) {
+        fields.insert("scopes_supported".into(), route.config.scopes_supported.clone().into());
+    }
+    Ok(json_response(StatusCode::OK, document.to_string()))
+}

@@ -1,0 +1,100 @@
+//! Which backend serves a resource. URIs carry no prefix, so among the backends that expose one it goes to the first
+//! that lists it; else to the first with a template that fits; else to the first that has resources at all.
+
+use std::sync::Arc;
+
+use mcpgate_policy::Kind;
+
+use super::{Gathered, each};
+use crate::{
+    catalogue::{self, Age, Catalogue},
+    exchange::Exchange,
+    forward::Backend,
+    parse::{List, Message, Named},
+    refusal::Refusal,
+};
+
+pub async fn owner(exchange: &Exchange, message: &Message<'_>, named: &Named<'_>) -> Result<usize, Refusal> {
+    let uri = &*named.name.value;
+    let candidates: Vec<_> = exchange.route.backends.iter().filter(|backend| exposes(exchange, backend, uri)).collect();
+    let first = candidates.first().map_or(0, |backend| backend.index);
+    if candidates.len() < 2 {
+        return Ok(first);
+    }
+    let (mut missing, mut offering) = (None, None);
+    for age in [Age::Cached, Age::Recent] {
+        for list in [List::Resources, List::Templates] {
+            let claims = Claims::fetch(exchange, message, &candidates, list, age).await?;
+            let fitting =
+                || claims.first(|_, catalogue| list == List::Templates && catalogue.names().any(|it| fits(it, uri)));
+            if let Some(backend) = claims.lister(exchange, uri).or_else(fitting) {
+                return Ok(backend);
+            }
+            offering = offering.or(claims.first(|_, catalogue| catalogue.offered));
+            missing = claims.0.missing;
+        }
+    }
+    // The backend that is away may be the one that has it.
+    missing.map_or(Ok(offering.unwrap_or(first)), Err)
+}
+
+/// The resources, or the templates, of the backends that could be asked.
+pub struct Claims<'a>(Gathered<'a, Arc<Catalogue>>);
+
+impl<'a> Claims<'a> {
+    pub async fn fetch(
+        exchange: &Exchange,
+        message: &Message<'_>,
+        backends: &[&'a Backend],
+        list: List,
+        age: Age,
+    ) -> Result<Self, Refusal> {
+        each(exchange, backends.to_vec(), |backend| catalogue::get(exchange, message, backend, list, age))
+            .await
+            .map(Self)
+    }
+
+    /// The first backend that lists and exposes a URI.
+    pub fn lister(&self, exchange: &Exchange, uri: &str) -> Option<usize> {
+        self.first(|backend, catalogue| catalogue.has(uri) && exposes(exchange, backend, uri))
+    }
+
+    pub fn knows(&self, lister: &Backend, uri: &str) -> bool {
+        self.first(|backend, catalogue| backend.index == lister.index && catalogue.has(uri)).is_some()
+    }
+
+    fn first(&self, test: impl Fn(&Backend, &Catalogue) -> bool) -> Option<usize> {
+        self.0.answers.iter().find(|(backend, catalogue)| test(backend, catalogue)).map(|(backend, _)| backend.index)
+    }
+}
+
+fn exposes(exchange: &Exchange, backend: &Backend, uri: &str) -> bool {
+    exchange.route.engine.exposes(Kind::Resource, backend.index, uri)
+}
+
+/// Whether a URI has a template's literal parts, in order. An expression stands for any text.
+fn fits(template: &str, uri: &str) -> bool {
+    let mut parts = template.split('{');
+    let Some(mut rest) = parts.next().and_then(|start| uri.strip_prefix(start)) else { return false };
+    let mut literals = parts.map(|part| part.split_once('}').map_or(part, |(_, literal)| literal));
+    let Some(last) = literals.next_back() else { return rest.is_empty() };
+    for literal in literals {
+        let Some((_, after)) = rest.split_once(literal) else { return false };
+        rest = after;
+    }
+    rest.ends_with(last)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::fits;
+
+    #[test]
+    fn a_uri_fits_a_template_whose_literal_parts_it_has() {
+        assert!(fits("db://{table}/rows/{id}", "db://users/rows/7"));
+        assert!(fits("file:///{+path}.md", "file:///a/b.md"));
+        assert!(!fits("db://{table}/rows/{id}", "db://users/7"));
+        assert!(!fits("file:///{+path}.md", "file:///a/b.txt"));
+        assert!(!fits("db://fixed", "db://fixed/more"));
+    }
+}

@@ -1,0 +1,91 @@
+//! Route: from a request's host and path to a route. A table is built once for each configuration, and swapped whole.
+
+mod build;
+mod path;
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use http::{StatusCode, header, request};
+use mcpgate_policy::{CompiledPolicy, config};
+
+use crate::{
+    authenticate::Issuer,
+    login::METADATA_PATH,
+    refusal::{Refusal, code},
+    route::Route,
+    seal::Keyring,
+};
+
+pub const OLD_TRANSPORT: &str = "The deprecated HTTP+SSE transport is not supported: use Streamable HTTP";
+
+pub struct Table {
+    pub version: Arc<str>,
+    pub keyring: Keyring,
+    pub routes: HashMap<String, Arc<Route>>,
+    pub issuers: HashMap<String, Arc<Issuer>>,
+    policies: HashMap<String, (Arc<config::Policy>, Arc<CompiledPolicy>)>,
+    by_path: Index,
+    /// By the path that follows the well-known prefix.
+    by_metadata_path: Index,
+}
+
+pub enum Found {
+    Route(Arc<Route>),
+    Metadata(Arc<Route>),
+}
+
+impl Table {
+    /// Leaves the request's path in normal form, so that rules and backends see the path that was routed.
+    pub fn find(&self, head: &mut request::Parts) -> Result<Found, Refusal> {
+        let found = path::normalize(&mut head.uri).and_then(|()| self.lookup(host(head), head.uri.path()));
+        found.ok_or_else(|| {
+            let old = ["/sse", "/message", "/messages", "/messages/"].iter().any(|end| head.uri.path().ends_with(end));
+            let message = if old { OLD_TRANSPORT } else { "No route has this host and path" };
+            Refusal::new(StatusCode::NOT_FOUND, code::INVALID_REQUEST, "no_route", message)
+        })
+    }
+
+    fn lookup(&self, host: &str, path: &str) -> Option<Found> {
+        if path.starts_with("/.well-known/") {
+            let route = self.by_metadata_path.get(host, path.strip_prefix(METADATA_PATH)?)?;
+            return Some(Found::Metadata(route.clone()));
+        }
+        let ancestors = path.rmatch_indices('/').flat_map(|(at, _)| [path.get(..=at), path.get(..at)]).flatten();
+        let under_prefix =
+            |prefix| self.by_path.get(host, prefix).filter(|it| it.config.protocol == config::Protocol::Http);
+        let route = self.by_path.get(host, path).or_else(|| { ancestors }.find_map(under_prefix))?;
+        Some(Found::Route(route.clone()))
+    }
+}
+
+#[derive(Default)]
+struct Index {
+    routes: HashMap<String, Vec<Arc<Route>>>,
+    longest: usize,
+}
+
+impl Index {
+    fn insert(&mut self, path: &str, route: &Arc<Route>) {
+        self.longest = self.longest.max(path.len());
+        self.routes.entry(path.into()).or_default().push(route.clone());
+    }
+
+    /// A route that names the host comes before one that takes any.
+    fn get(&self, host: &str, path: &str) -> Option<&Arc<Route>> {
+        // Not hashing what cannot match keeps a path of many segments cheap.
+        let routes = (path.len() <= self.longest).then(|| self.routes.get(path))??;
+        let names_host =
+            |route: &&Arc<Route>| route.config.hostnames.iter().any(|name| name.eq_ignore_ascii_case(host));
+        routes.iter().find(names_host).or_else(|| routes.iter().find(|route| route.config.hostnames.is_empty()))
+    }
+}
+
+/// The request's host, without its port or a final dot.
+pub fn host(head: &request::Parts) -> &str {
+    let from_header = || {
+        let value = head.headers.get(header::HOST)?.to_str().ok()?;
+        Some(value.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(value, |(host, _)| host))
+    };
+    head.uri.host().or_else(from_header).unwrap_or_default().trim_end_matches('.')
+}

@@ -1,0 +1,17 @@
+//! The gateway, in process, between a plain HTTP client and scripted servers that misbehave as real ones will not.
+#![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic, clippy::expect_used)]
+
+mod credentials;
+mod decisions;
+mod keys;
+mod lifecycle;
+mod limits;
+mod login;
+mod merged;
+mod replies;
+mod requests;
+mod sessions;
+mod streams;
+mod support;
+mod tokens;
+mod transport;
