@@ -1,6 +1,7 @@
 //! The `mcpgate` binary.
 
 mod commands;
+mod process;
 
 use std::{io::Write, process::ExitCode};
 
@@ -19,11 +20,15 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Gateway(commands::gateway::Args),
+    Operator(commands::operator::Args),
     Crds(commands::crds::Args),
 }
 
 fn main() -> ExitCode {
     let result = match Cli::parse().command {
+        Command::Gateway(args) => args.run(),
+        Command::Operator(args) => args.run(),
         Command::Crds(args) => args.run(),
     };
     result.unwrap_or_else(|error| {

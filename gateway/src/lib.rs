@@ -26,6 +26,7 @@ mod seal;
 mod server;
 mod session;
 mod sse;
+mod subscribe;
 mod table;
 pub mod tls;
 mod trace;
@@ -38,6 +39,7 @@ use std::{
 pub use gateway::{Configurator, Gateway, Rejected, StartError};
 pub use inspect::{live_catalogue, verify_token};
 pub use options::{Limits, Options};
+pub use subscribe::Subscription;
 
 /// Seconds since 1970. A clock before then reads as the end of time, at which every token has expired.
 fn unix_time() -> f64 {

@@ -1,1 +1,178 @@
+//! The operator: it watches resources, compiles them, streams the result to gateways, and reports in statuses.
+//!
+//! Every replica keeps its certificate current and serves the webhook. The rest happens in a *term*, which lasts for as
+//! long as a replica holds the Lease. A term starts from nothing and lists everything itself, so a new leader can never
+//! send gateways something older than they have.
 
+mod admin;
+mod certificates;
+mod lease;
+mod listen;
+mod metrics;
+mod options;
+mod own;
+mod reconcile;
+mod session_keys;
+mod status;
+mod store;
+mod stream;
+mod watch;
+mod webhook;
+
+use std::{convert::Infallible, io, net::SocketAddr, sync::Arc};
+
+use kube::{Api, Client, Resource, api::PatchParams, core::NamespaceResourceScope};
+use mcpgate_policy::{Environment, Install};
+use parking_lot::RwLock;
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::{self, Semaphore},
+    task::{JoinError, JoinSet},
+};
+
+pub use options::Options;
+
+use crate::{lease::Election, metrics::Metrics, stream::Hub};
+
+/// The operator's name in managed fields and Events.
+const MANAGER: &str = "mcpgate-operator";
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("cannot find a cluster; outside one, set KUBECONFIG")]
+    Cluster(#[source] Box<kube::Error>),
+    #[error("cannot listen on {0}")]
+    Listen(SocketAddr, #[source] io::Error),
+    #[error("the system gives no random numbers")]
+    Random,
+    #[error("a task of the operator failed")]
+    Task(#[from] JoinError),
+}
+
+/// What all of a replica's tasks share.
+struct Context {
+    options: Options,
+    identity: String,
+    environment: Environment,
+    client: Client,
+    metrics: Metrics,
+    tls: RwLock<Option<Arc<rustls::ServerConfig>>>,
+    /// Present while this replica leads.
+    term: sync::watch::Sender<Option<Arc<Hub>>>,
+    /// These bound the work that clients can cause before anyone knows who they are.
+    token_reviews: Semaphore,
+    admissions: Semaphore,
+}
+
+impl Context {
+    fn own_api<K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>>(&self) -> Api<K> {
+        Api::namespaced(self.client.clone(), &self.options.namespace)
+    }
+}
+
+fn patch_params() -> PatchParams {
+    PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() }
+}
+
+/// Runs until `stop` completes. It needs a multi-threaded runtime.
+pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    // Container runtimes allow 1024 at first, which is fewer than the servers accept.
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+    let install = Install {
+        namespace: options.namespace.clone(),
+        allowed_hosts: options.allowed_hosts.clone(),
+        public_url: options.public_url.clone(),
+    };
+    let context = Arc::new(Context {
+        identity: options.identity.clone().map_or_else(random_identity, Ok)?,
+        environment: Environment::Cluster(install),
+        client: Client::try_default().await.map_err(|error| Error::Cluster(error.into()))?,
+        metrics: Metrics::new(),
+        tls: RwLock::default(),
+        term: sync::watch::Sender::default(),
+        token_reviews: Semaphore::new(16),
+        admissions: Semaphore::new(16),
+        options,
+    });
+
+    let mut tasks = Tasks::default();
+    tasks.serve(&context, Some(context.options.listen), stream::serve).await?;
+    tasks.serve(&context, context.options.webhook_listen, webhook::serve).await?;
+    tasks.serve(&context, context.options.admin_listen, admin::serve).await?;
+    tasks.spawn(certificates::maintain(context.clone()));
+    tracing::info!(identity = context.identity, namespace = context.options.namespace, "started");
+
+    let mut election = Election::new(context.client.clone(), &context.options.namespace, context.identity.clone());
+    let outcome = tokio::select! {
+        () = stop => Ok(()),
+        error = tasks.failure() => Err(error.into()),
+        error = campaign(&context, &mut election) => Err(error.into()),
+    };
+    context.term.send_replace(None);
+    election.resign().await;
+    outcome
+}
+
+/// Serves one term after another. It returns only if a task fails.
+async fn campaign(context: &Arc<Context>, election: &mut Election) -> JoinError {
+    loop {
+        election.win().await;
+        tracing::info!("leading");
+        let hub = Arc::new(Hub::new());
+        let (keys, current_keys) = sync::watch::channel(Vec::new());
+        let mut tasks = Tasks::default();
+        let changes = watch::start(context, &mut tasks);
+        tasks.spawn(session_keys::maintain(context.clone(), hub.clone(), keys));
+        tasks.spawn(reconcile::run(context.clone(), hub.clone(), changes, current_keys));
+        context.term.send_replace(Some(hub));
+        context.metrics.leader.set(1);
+
+        tokio::select! {
+            () = election.hold() => tracing::warn!("no longer leading"),
+            error = tasks.failure() => return error,
+        }
+        context.term.send_replace(None);
+        tasks.0.shutdown().await;
+        context.metrics.step_down();
+    }
+}
+
+fn random_identity() -> Result<String, Error> {
+    let mut bytes = [0; 8];
+    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| Error::Random)?;
+    Ok(format!("operator-{:016x}", u64::from_le_bytes(bytes)))
+}
+
+/// Tasks that never end by themselves, and all end when this is dropped.
+#[derive(Default)]
+struct Tasks(JoinSet<Infallible>);
+
+impl Tasks {
+    fn spawn(&mut self, task: impl Future<Output = Infallible> + Send + 'static) {
+        self.0.spawn(task);
+    }
+
+    async fn serve<F: Future<Output = ()> + Send + 'static>(
+        &mut self,
+        context: &Arc<Context>,
+        address: Option<SocketAddr>,
+        connection: fn(Arc<Context>, TcpStream) -> F,
+    ) -> Result<(), Error> {
+        if let Some(address) = address {
+            let listener = TcpListener::bind(address).await.map_err(|error| Error::Listen(address, error))?;
+            let context = context.clone();
+            self.spawn(listen::accept(listener, move |socket| connection(context.clone(), socket)));
+        }
+        Ok(())
+    }
+
+    async fn failure(&mut self) -> JoinError {
+        match self.0.join_next().await {
+            Some(Err(error)) => error,
+            None => std::future::pending().await,
+        }
+    }
+}

@@ -11,6 +11,7 @@ mod engine;
 mod json;
 mod language;
 mod pattern;
+pub mod stream;
 mod uri;
 
 pub use caller::Caller;

@@ -134,6 +134,16 @@ impl Object {
         self.parsed.references.services.iter().map(String::as_str)
     }
 
+    /// A pod's or a Service's own IP addresses, or those that an EndpointSlice points to.
+    pub fn addresses(&self) -> Vec<std::net::IpAddr> {
+        match self.body() {
+            Body::Pod(addresses) => addresses.clone(),
+            Body::Service(service) => service.cluster_ips.clone(),
+            Body::EndpointSlice(slice) => slice.endpoints.iter().filter_map(|endpoint| endpoint.address).collect(),
+            _ => Vec::new(),
+        }
+    }
+
     /// The address that a route holds, as its status gave it.
     pub fn held(&self) -> Option<&Held> {
         self.held.as_ref()

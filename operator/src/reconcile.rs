@@ -1,0 +1,80 @@
+//! A leader's main loop: take in changes, compile, publish, report.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use mcpgate_policy::config::Secret;
+use tokio::{
+    sync::{mpsc, watch},
+    task::block_in_place,
+    time::{Instant, MissedTickBehavior, interval},
+};
+
+use crate::{
+    Context,
+    status::{self, Reporter},
+    store::Store,
+    stream::Hub,
+    watch::{Change, Source},
+};
+
+/// How often statuses are compared with what gateways have acknowledged. Publishing never waits for this.
+const REPORT_INTERVAL: Duration = Duration::from_millis(100);
+const MAX_BATCH: usize = 256;
+
+pub async fn run(
+    context: Arc<Context>,
+    hub: Arc<Hub>,
+    mut changes: mpsc::Receiver<Change>,
+    session_keys: watch::Receiver<Vec<Secret>>,
+) -> Infallible {
+    let mut store = Store::new(Source::all(&context.options));
+    let mut reporter = Reporter::new(context.clone());
+    let mut published_keys = Vec::new();
+    let mut batch = Vec::new();
+    let mut ticks = interval(REPORT_INTERVAL);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        let report = tokio::select! {
+            1.. = changes.recv_many(&mut batch, MAX_BATCH) => false,
+            _ = ticks.tick() => true,
+        };
+        if !batch.is_empty() {
+            block_in_place(|| batch.drain(..).for_each(|change| store.apply(change)));
+            hub.fleet.lock().set_pods(store.gateway_pods());
+        }
+
+        let keys = session_keys.borrow().clone();
+        if !store.is_whole() || keys.is_empty() {
+            continue;
+        }
+        if store.is_dirty() || keys != published_keys {
+            // Gateways may have a Secret from the last leader, so a term must not open by calling it missing.
+            if !store.fetch_secrets(&context).await && hub.serial() == 0 {
+                continue;
+            }
+            match block_in_place(|| publish(&context, &hub, &mut store, keys.clone())) {
+                Ok(()) => published_keys = keys,
+                Err(error) => {
+                    tracing::error!(%error, "cannot encode the config");
+                    published_keys.clear();
+                    continue;
+                }
+            }
+        }
+        if report {
+            reporter.report(&mut store, &hub);
+        }
+    }
+}
+
+fn publish(context: &Context, hub: &Hub, store: &mut Store, session_keys: Vec<Secret>) -> serde_json::Result<()> {
+    let started = Instant::now();
+    let mut compiled = store.compile(&context.environment);
+    context.metrics.compile_duration.observe(started.elapsed().as_secs_f64());
+
+    compiled.config.session_keys = session_keys;
+    let update = hub.publish(std::mem::take(&mut compiled.config))?;
+    context.metrics.config_versions.inc_by(update.is_some().into());
+    status::assess(store, &compiled, update.as_ref(), hub.serial());
+    Ok(())
+}

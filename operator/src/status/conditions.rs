@@ -1,0 +1,227 @@
+//! From diagnostics and acknowledgements to conditions. The same facts always give the same words, so that nothing is
+//! written while nothing changes.
+
+use std::sync::Arc;
+
+use k8s_openapi::{
+    apimachinery::pkg::apis::meta::v1::{Condition, Time},
+    jiff::Timestamp,
+};
+use mcpgate_crds::{Held, Status, condition};
+use mcpgate_policy::{Class, Diagnostic};
+
+use crate::stream::{Progress, State};
+
+/// kstatus, and so Flux, takes this to mean that waiting will not help.
+const STALLED: &str = "Stalled";
+const INVALID: &str = "Invalid";
+const MAX_LISTED: usize = 8;
+const MAX_ITEM_BYTES: usize = 500;
+
+/// A condition, without its type and times.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Verdict {
+    holds: bool,
+    reason: &'static str,
+    message: Arc<str>,
+}
+
+fn verdict(holds: bool, reason: &'static str, message: impl Into<Arc<str>>) -> Verdict {
+    Verdict { holds, reason, message: message.into() }
+}
+
+/// How far a version has got.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Rollout {
+    Done,
+    Incomplete(Verdict),
+}
+
+impl Rollout {
+    pub fn new(gateways: &[Progress], needs: u64) -> Self {
+        let lagging: Vec<_> = gateways.iter().filter(|gateway| gateway.acked < needs).collect();
+        if gateways.is_empty() {
+            return Self::Incomplete(verdict(false, "NoGateways", "no gateway is running"));
+        }
+        if lagging.is_empty() {
+            return Self::Done;
+        }
+        // A rejection's own words may name another tenant's objects, so they stay in the operator's log.
+        let names = list(&lagging, |Progress { name, state, .. }| match state {
+            State::Connected => name.clone(),
+            State::Rejecting => format!("{name} (rejected the config; the operator's log says why)"),
+            State::Disconnected => format!("{name} (not connected)"),
+        });
+        let rejected = lagging.iter().any(|gateway| gateway.state == State::Rejecting);
+        let reason = if rejected { "GatewayRejected" } else { "Pending" };
+        Self::Incomplete(verdict(false, reason, format!("not yet acknowledged by {names}")))
+    }
+}
+
+/// What compiling found. A verdict is absent where there is nothing to say.
+#[derive(Debug, PartialEq)]
+pub struct Assessment {
+    accepted: Option<Verdict>,
+    resolved: Option<Verdict>,
+    /// False if the resource is broken, or applies to nothing.
+    in_effect: bool,
+    routes: Option<usize>,
+    held: Option<Held>,
+}
+
+impl Assessment {
+    pub fn new(diagnostics: &[&Diagnostic], routes: Option<usize>, is_guardrail: bool, held: Option<&Held>) -> Self {
+        let (unresolved, own): (Vec<&Diagnostic>, Vec<_>) =
+            diagnostics.iter().partition(|found| found.class == Class::Unresolved);
+        let (errors, warnings): (Vec<_>, Vec<_>) = own.into_iter().partition(|found| found.is_error());
+        let details = |diagnostics: &[&Diagnostic]| list(diagnostics, |found| found.detail());
+
+        let accepted = if !errors.is_empty() {
+            let is_invalid = errors.iter().any(|found| found.class == Class::Invalid);
+            Some(verdict(false, if is_invalid { INVALID } else { "Conflict" }, details(&errors)))
+        } else {
+            (!warnings.is_empty())
+                .then(|| verdict(true, "Accepted", format!("valid, with warnings: {}", details(&warnings))))
+        };
+        let is_broken = diagnostics.iter().any(|found| found.is_error());
+        let idle = routes == Some(0) && !unresolved.iter().any(|found| found.is_error());
+        let resolved = (!unresolved.is_empty()).then(|| {
+            verdict(idle && is_guardrail, if idle { "NoTargets" } else { "Unresolved" }, details(&unresolved))
+        });
+        Self { accepted, resolved, in_effect: !is_broken && (!idle || is_guardrail), routes, held: held.cloned() }
+    }
+
+    pub fn status(&self, rollout: &Rollout, generation: i64, previous: &Status) -> Status {
+        let accepted = self.accepted.clone().unwrap_or_else(|| verdict(true, "Accepted", "the resource is valid"));
+        let resolved =
+            self.resolved.clone().unwrap_or_else(|| verdict(true, "ResolvedRefs", "every reference resolves"));
+        let fault = [&accepted, &resolved].into_iter().find(|verdict| !verdict.holds);
+        let enforced = match (fault.filter(|_| !self.in_effect), rollout) {
+            (None, Rollout::Done) => verdict(true, "Enforced", "every gateway enforces this generation"),
+            (None, Rollout::Incomplete(lag)) => lag.clone(),
+            (Some(fault), Rollout::Done) => fault.clone(),
+            (Some(fault), Rollout::Incomplete(lag)) => {
+                verdict(false, fault.reason, format!("{}; {}", fault.message, lag.message))
+            }
+        };
+        let stalled = (accepted.reason == INVALID).then(|| Verdict { holds: true, ..accepted.clone() });
+
+        let verdicts = [
+            (condition::ACCEPTED, Some(&accepted)),
+            (condition::RESOLVED_REFS, Some(&resolved)),
+            (condition::ENFORCED, Some(&enforced)),
+            (condition::READY, Some(fault.unwrap_or(&enforced))),
+            (STALLED, stalled.as_ref()),
+        ];
+        let conditions = verdicts.into_iter().filter_map(|(type_, verdict)| {
+            let Verdict { holds, reason, message } = verdict?;
+            let status = if *holds { "True" } else { "False" };
+            let unchanged = find(previous, type_).filter(|old| old.status == status);
+            Some(Condition {
+                type_: type_.into(),
+                status: status.into(),
+                reason: (*reason).into(),
+                message: message.to_string(),
+                observed_generation: Some(generation),
+                last_transition_time: unchanged
+                    .map_or_else(|| Time(Timestamp::now()), |old| old.last_transition_time.clone()),
+            })
+        });
+        let routes = self.routes.map(|count| count as i64);
+        Status { observed_generation: generation, conditions: conditions.collect(), held: self.held.clone(), routes }
+    }
+}
+
+pub fn find<'a>(status: &'a Status, type_: &str) -> Option<&'a Condition> {
+    status.conditions.iter().find(|condition| condition.type_ == type_)
+}
+
+pub fn is_ready(status: &Status, generation: i64) -> bool {
+    status.observed_generation == generation
+        && find(status, condition::READY).is_some_and(|ready| ready.status == "True")
+}
+
+/// The first few items, each of a bounded length.
+pub fn list<T>(items: &[T], describe: impl Fn(&T) -> String) -> String {
+    let shown = items.iter().take(MAX_LISTED).map(|item| shorten(describe(item), MAX_ITEM_BYTES));
+    let rest = (items.len() > MAX_LISTED).then(|| format!("and {} more", items.len() - MAX_LISTED));
+    shown.chain(rest).collect::<Vec<_>>().join("; ")
+}
+
+pub fn shorten(mut text: String, bytes: usize) -> String {
+    if text.len() > bytes {
+        text.truncate(text.floor_char_boundary(bytes.saturating_sub('…'.len_utf8())));
+        text.push('…');
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use mcpgate_policy::{Field, ObjectId, Severity};
+
+    use super::*;
+
+    fn diagnostic(severity: Severity, class: Class) -> Diagnostic {
+        let object = ObjectId { kind: "k".into(), namespace: "a".into(), name: "b".into() };
+        Diagnostic { object, field: Field::default(), severity, class, message: "é".repeat(1000), position: None }
+    }
+
+    fn gateway(acked: u64, state: State) -> Progress {
+        Progress { name: format!("pod-{acked}"), acked, state }
+    }
+
+    /// The first letter of each condition's status, then Ready's reason.
+    fn summary(
+        found: Option<(Severity, Class)>,
+        routes: Option<usize>,
+        is_guardrail: bool,
+        gateways: &[Progress],
+    ) -> String {
+        let found = found.map(|(severity, class)| diagnostic(severity, class));
+        let assessment = Assessment::new(&Vec::from_iter(&found), routes, is_guardrail, None);
+        let status = assessment.status(&Rollout::new(gateways, 2), 1, &Status::default());
+        let letters: String =
+            status.conditions.iter().filter_map(|condition| condition.status.chars().next()).collect();
+        format!("{letters} {}", find(&status, condition::READY).unwrap().reason)
+    }
+
+    #[test]
+    fn enforced_needs_every_gateway() {
+        let current = gateway(2, State::Connected);
+        for (gateways, expected) in [
+            (vec![], "TTFF NoGateways"),
+            (vec![current.clone(), gateway(3, State::Disconnected)], "TTTT Enforced"),
+            (vec![current.clone(), gateway(1, State::Disconnected)], "TTFF Pending"),
+            (vec![current, gateway(1, State::Rejecting)], "TTFF GatewayRejected"),
+        ] {
+            assert_eq!(summary(None, None, false, &gateways), expected);
+        }
+    }
+
+    #[test]
+    fn what_is_broken_or_applies_to_nothing_is_not_enforced() {
+        use {Class::*, Severity::*};
+        for (found, routes, is_guardrail, expected) in [
+            ((Error, Invalid), None, false, "FTFFT Invalid"),
+            ((Error, Conflict), None, false, "FTFF Conflict"),
+            ((Error, Unresolved), Some(0), true, "TFFF Unresolved"),
+            ((Warning, Invalid), None, false, "TTTT Enforced"),
+            ((Warning, Unresolved), Some(0), false, "TFFF NoTargets"),
+            ((Warning, Unresolved), Some(1), false, "TFTF Unresolved"),
+            ((Warning, Unresolved), Some(0), true, "TTTT Enforced"),
+        ] {
+            assert_eq!(summary(Some(found), routes, is_guardrail, &[gateway(2, State::Connected)]), expected);
+        }
+    }
+
+    #[test]
+    fn a_status_is_bounded_and_equals_itself_after_being_stored() {
+        let found = diagnostic(Severity::Error, Class::Invalid);
+        let assessment = Assessment::new(&[&found; 1000], None, false, None);
+        let text = serde_json::to_string(&assessment.status(&Rollout::Done, 1, &Status::default())).unwrap();
+        assert!(text.len() < 20_000);
+        let stored = serde_json::from_str(&text).unwrap();
+        assert_eq!(assessment.status(&Rollout::Done, 1, &stored), stored);
+    }
+}

@@ -1,0 +1,147 @@
+//! Keeps each resource's status equal to what compiling found and what gateways have acknowledged.
+
+mod conditions;
+mod write;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use mcpgate_policy::{Compiled, Diagnostic, stream::Update};
+use tokio::{task::JoinSet, time::Instant};
+
+use crate::{
+    Context,
+    store::{Resource, Store},
+    stream::{Hub, Progress, State},
+    watch::{Key, Kind},
+};
+use conditions::{Assessment, Rollout};
+pub use conditions::{list, shorten};
+use write::Write;
+
+/// Gateways get this long to acknowledge, so that a change that goes well costs one write and never reads as lagging.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// They get this long to find a new leader, before what the last one reported is withdrawn.
+const PATIENCE_IN_NEW_TERM: Duration = Duration::from_secs(10);
+/// A write is made again if its echo has not come back by then.
+const RETRY_INTERVAL: Duration = Duration::from_secs(5);
+const MAX_BATCH: usize = 128;
+
+/// What this module remembers about one generation of a resource.
+#[derive(Default)]
+pub struct Tracking {
+    assessment: Option<Assessment>,
+    /// The serial that a gateway must have acknowledged to enforce the resource as it is now.
+    needs: u64,
+    lagging_since: Option<Instant>,
+    /// What the stored status is known to be right for.
+    confirmed: Option<Rollout>,
+    written: Option<Instant>,
+}
+
+impl Tracking {
+    /// For when the stored object has changed.
+    pub fn look_again(&mut self) {
+        (self.confirmed, self.written) = (None, None);
+    }
+}
+
+/// Records the outcome of a compile, which gateways have as version `serial`.
+pub fn assess(store: &mut Store, compiled: &Compiled, update: Option<&Update>, serial: u64) {
+    let mut diagnostics = BTreeMap::<_, Vec<&Diagnostic>>::new();
+    for diagnostic in &compiled.diagnostics {
+        diagnostics.entry(&diagnostic.object).or_default().push(diagnostic);
+    }
+    for (key, resource) in store.resources_mut() {
+        let name = &resource.config_key;
+        let found = diagnostics.get(resource.object.id()).map_or(&[][..], Vec::as_slice);
+        let routes = (key.kind == Kind::Policy).then(|| compiled.targets.get(name).copied().unwrap_or(0));
+        let assessment = Some(Assessment::new(found, routes, resource.is_guardrail, resource.object.held()));
+        let resent = update.is_some_and(|update| match key.kind {
+            Kind::JwtAuth => update.issuers.contains_key(name),
+            Kind::Route => update.routes.contains_key(name),
+            _ => update.policies.contains_key(name),
+        });
+        let tracking = &mut resource.tracking;
+        if resent || assessment != tracking.assessment {
+            (tracking.assessment, tracking.needs, tracking.confirmed) = (assessment, serial, None);
+        }
+    }
+}
+
+pub struct Reporter {
+    context: Arc<Context>,
+    /// When this term first had something to report.
+    began: Option<Instant>,
+    /// At most one batch. It ends with the term.
+    writing: JoinSet<()>,
+}
+
+impl Reporter {
+    pub fn new(context: Arc<Context>) -> Self {
+        Self { context, began: None, writing: JoinSet::new() }
+    }
+
+    /// Starts writing the statuses that are out of date, unless the last batch is still under way.
+    pub fn report(&mut self, store: &mut Store, hub: &Hub) {
+        let gateways = hub.fleet.lock().progress();
+        self.count_gateways(&gateways, hub.serial());
+        self.writing.try_join_next();
+        if !self.writing.is_empty() {
+            return;
+        }
+
+        let now = Instant::now();
+        let new_term = now < *self.began.get_or_insert(now) + PATIENCE_IN_NEW_TERM;
+        let (mut rollouts, mut counts, mut batch) = (BTreeMap::new(), BTreeMap::<_, i64>::new(), Vec::new());
+        for (key, resource) in store.resources_mut() {
+            *counts.entry((key.kind, conditions::is_ready(&resource.status, resource.generation))).or_default() += 1;
+            let needs = resource.tracking.needs;
+            let rollout = rollouts.entry(needs).or_insert_with(|| Rollout::new(&gateways, needs));
+            if !is_waiting(resource, rollout, now, new_term) && batch.len() < MAX_BATCH {
+                batch.extend(next_write(key, resource, rollout, now));
+            }
+        }
+        for (kind, ready) in Kind::OURS.into_iter().flat_map(|kind| [(kind, true), (kind, false)]) {
+            let labels = [("kind", kind.name()), ("ready", if ready { "true" } else { "false" })];
+            self.context.metrics.resources.get_or_create(&labels).set(counts.get(&(kind, ready)).copied().unwrap_or(0));
+        }
+        if !batch.is_empty() {
+            self.writing.spawn(write::all(self.context.clone(), batch));
+        }
+    }
+
+    fn count_gateways(&self, gateways: &[Progress], serial: u64) {
+        let state = |gateway: &Progress| match gateway.state {
+            State::Connected if gateway.acked == serial => "current",
+            State::Connected => "behind",
+            State::Rejecting => "rejecting",
+            State::Disconnected => "disconnected",
+        };
+        for label in ["current", "behind", "rejecting", "disconnected"] {
+            let count = gateways.iter().filter(|gateway| state(gateway) == label).count();
+            self.context.metrics.gateways.get_or_create(&[("state", label)]).set(count as i64);
+        }
+    }
+}
+
+/// Whether gateways that lag should still be given time before the status says so.
+fn is_waiting(resource: &mut Resource, rollout: &Rollout, now: Instant, new_term: bool) -> bool {
+    let tracking = &mut resource.tracking;
+    tracking.lagging_since = (*rollout != Rollout::Done).then(|| tracking.lagging_since.unwrap_or(now));
+    let inherited = new_term && conditions::is_ready(&resource.status, resource.generation);
+    tracking.lagging_since.is_some_and(|since| inherited || now < since + PATIENCE)
+}
+
+fn next_write(key: &Key, resource: &mut Resource, rollout: &Rollout, now: Instant) -> Option<Write> {
+    let tracking = &mut resource.tracking;
+    if tracking.confirmed.as_ref() == Some(rollout) || tracking.written.is_some_and(|at| now < at + RETRY_INTERVAL) {
+        return None;
+    }
+    let status = tracking.assessment.as_ref()?.status(rollout, resource.generation, &resource.status);
+    if status == resource.status {
+        tracking.confirmed = Some(rollout.clone());
+        return None;
+    }
+    (tracking.confirmed, tracking.written) = (None, Some(now));
+    Some(Write::new(key, resource, status))
+}

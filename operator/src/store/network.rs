@@ -1,0 +1,111 @@
+//! Services, EndpointSlices and pods. A cluster has many that change all the time, and few of them concern a route.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    net::IpAddr,
+};
+
+use kube::ResourceExt;
+use mcpgate_policy::Object;
+use serde_json::{Value, json};
+
+use crate::watch::{Document, Key, Kind};
+
+pub struct Peer {
+    object: Object,
+    /// The Service that it is, or is a slice of.
+    service: Option<String>,
+    /// A pod's or a Service's own addresses, or those that a slice points to.
+    addresses: Vec<IpAddr>,
+}
+
+impl Peer {
+    /// Nothing for a pod that has no address of its own.
+    pub fn read(kind: Kind, document: &Document) -> Option<Self> {
+        let (value, service) = match kind {
+            Kind::Pod => (pod_summary(document)?, None),
+            Kind::Service => (document.to_value(&kind.resource()), Some(document.name_any())),
+            _ => (document.to_value(&kind.resource()), document.labels().get("kubernetes.io/service-name").cloned()),
+        };
+        let object = Object::parse(value)?;
+        Some(Self { addresses: object.addresses(), object, service })
+    }
+}
+
+fn pod_summary(pod: &Document) -> Option<Value> {
+    let (spec, status): (Value, Value) = (pod.field("spec")?, pod.field("status")?);
+    // A finished pod still shows the address that it had, which may be another's by now.
+    let finished = matches!(status.get("phase").and_then(Value::as_str), Some("Succeeded" | "Failed"));
+    let addresses = status.get("podIPs").filter(|_| !finished)?;
+    Some(json!({
+        "kind": "Pod",
+        "metadata": {"namespace": pod.namespace(), "name": pod.name_any()},
+        "spec": {"hostNetwork": spec.get("hostNetwork")},
+        "status": {"podIPs": addresses},
+    }))
+}
+
+#[derive(Default)]
+pub struct Network {
+    peers: BTreeMap<Key, Peer>,
+    interest: Interest,
+}
+
+/// What the last compile depended on.
+#[derive(Default)]
+struct Interest {
+    /// By namespace, the Services that resources name.
+    services: HashMap<String, HashSet<String>>,
+    /// A discovery document may name any Service of its McpJwtAuth's namespace.
+    whole_namespaces: HashSet<String>,
+    /// Where those Services point. Whoever owns such an address decides whether a tenant may use it.
+    addresses: HashSet<IpAddr>,
+}
+
+impl Interest {
+    fn names(&self, key: &Key, peer: &Peer) -> bool {
+        peer.service.as_ref().is_some_and(|service| {
+            self.whole_namespaces.contains(&key.namespace)
+                || self.services.get(&key.namespace).is_some_and(|named| named.contains(service))
+        })
+    }
+
+    fn covers(&self, key: &Key, peer: &Peer) -> bool {
+        self.names(key, peer)
+            || key.kind != Kind::EndpointSlice && peer.addresses.iter().any(|address| self.addresses.contains(address))
+    }
+}
+
+impl Network {
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+        self.peers.keys()
+    }
+
+    /// Says whether the change could alter what was last compiled.
+    pub fn set(&mut self, key: Key, peer: Option<Peer>) -> bool {
+        let old = self.peers.remove(&key);
+        let same_pod =
+            key.kind == Kind::Pod && old.as_ref().map(|old| &old.addresses) == peer.as_ref().map(|new| &new.addresses);
+        let matters = !same_pod && old.iter().chain(&peer).any(|peer| self.interest.covers(&key, peer));
+        self.peers.extend(peer.map(|peer| (key, peer)));
+        matters
+    }
+
+    /// All that compiling these resources can depend on.
+    pub fn select<'r>(&mut self, resources: impl Iterator<Item = (&'r Key, &'r Object)>) -> Vec<&Object> {
+        let mut interest = Interest::default();
+        for (key, object) in resources {
+            if key.kind == Kind::JwtAuth {
+                interest.whole_namespaces.insert(key.namespace.clone());
+            }
+            for name in object.services() {
+                interest.services.entry(key.namespace.clone()).or_default().insert(name.into());
+            }
+        }
+        let slices =
+            self.peers.iter().filter(|(key, peer)| key.kind == Kind::EndpointSlice && interest.names(key, peer));
+        interest.addresses = slices.flat_map(|(_, slice)| slice.addresses.iter().copied()).collect();
+        self.interest = interest;
+        self.peers.iter().filter(|(key, peer)| self.interest.covers(key, peer)).map(|(_, peer)| &peer.object).collect()
+    }
+}

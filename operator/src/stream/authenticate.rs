@@ -1,0 +1,99 @@
+//! Who may have the config, which holds secrets: the gateways' service account, and no one else.
+
+use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec, TokenReviewStatus};
+use kube::{Api, api::PostParams};
+use mcpgate_policy::stream::{self, Hello};
+
+use crate::Context;
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error("the first message is not a hello")]
+    Malformed,
+    #[error("the operator does not speak this version of the protocol")]
+    Protocol,
+    #[error("the token is not valid for the audience {}", stream::AUDIENCE)]
+    Token,
+    #[error("the token is not of the gateways' service account")]
+    Account,
+    #[error("the API server did not review the token")]
+    Unreviewed,
+}
+
+impl Refusal {
+    pub fn label(&self) -> &'static str {
+        match self {
+            Self::Malformed => "malformed",
+            Self::Protocol => "protocol",
+            Self::Token => "token",
+            Self::Account => "account",
+            Self::Unreviewed => "unreviewed",
+        }
+    }
+}
+
+/// A gateway whose token the API server vouched for.
+#[derive(Debug, PartialEq)]
+pub struct Gateway {
+    pub name: String,
+    /// Absent if the token is bound to no pod.
+    pub pod_uid: Option<String>,
+    pub serving: bool,
+}
+
+pub async fn authenticate(context: &Context, hello: &Hello) -> Result<Gateway, Refusal> {
+    // A newer gateway speaks every older version too.
+    if hello.protocol < stream::PROTOCOL {
+        return Err(Refusal::Protocol);
+    }
+    if hello.token.expose().is_empty() {
+        return Err(Refusal::Token);
+    }
+    let spec =
+        TokenReviewSpec { audiences: Some(vec![stream::AUDIENCE.into()]), token: Some(hello.token.expose().into()) };
+    let review = TokenReview { spec, ..TokenReview::default() };
+    let _turn = context.token_reviews.acquire().await;
+    let review = Api::all(context.client.clone()).create(&PostParams::default(), &review).await.map_err(|error| {
+        tracing::warn!(%error, "cannot review a gateway's token");
+        Refusal::Unreviewed
+    })?;
+    let options = &context.options;
+    let account = format!("system:serviceaccount:{}:{}", options.namespace, options.gateway_service_account);
+    judge(review.status.unwrap_or_default(), &account, hello)
+}
+
+fn judge(review: TokenReviewStatus, account: &str, hello: &Hello) -> Result<Gateway, Refusal> {
+    // An authenticator that knows nothing of audiences says yes without naming ours.
+    if review.authenticated != Some(true) || !review.audiences.iter().flatten().any(|name| name == stream::AUDIENCE) {
+        return Err(Refusal::Token);
+    }
+    let user = review.user.filter(|user| user.username.as_deref() == Some(account)).ok_or(Refusal::Account)?;
+    let extra = |key| user.extra.as_ref()?.get(&format!("authentication.kubernetes.io/{key}"))?.first().cloned();
+    let own_name = || hello.name.chars().filter(char::is_ascii_graphic).take(63).collect();
+    Ok(Gateway { name: extra("pod-name").unwrap_or_else(own_name), pod_uid: extra("pod-uid"), serving: hello.serving })
+}
+
+#[cfg(test)]
+mod tests {
+    use mcpgate_policy::config::Secret;
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn judged(review: Value) -> Result<Gateway, Refusal> {
+        let hello = Hello { protocol: 1, token: Secret::new("t"), name: "own\nname".into(), serving: false };
+        judge(serde_json::from_value(review).unwrap(), "gateway", &hello)
+    }
+
+    #[test]
+    fn a_review_must_confirm_both_the_audience_and_the_account() {
+        let (audiences, user) = ([stream::AUDIENCE], json!({"username": "gateway"}));
+        assert_eq!(judged(json!({"audiences": audiences, "user": user})), Err(Refusal::Token));
+        assert_eq!(judged(json!({"authenticated": true, "user": user})), Err(Refusal::Token));
+        assert_eq!(judged(json!({"authenticated": true, "audiences": audiences})), Err(Refusal::Account));
+        assert_eq!(
+            judged(json!({"authenticated": true, "audiences": audiences, "user": user})).unwrap().name,
+            "ownname"
+        );
+    }
+}

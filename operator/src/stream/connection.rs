@@ -1,0 +1,157 @@
+//! One gateway's stream, from its hello to its end.
+//!
+//! Only one message is ever unanswered. A slow gateway therefore skips versions, and nothing queues up for it.
+
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+
+use futures_util::StreamExt;
+use mcpgate_policy::stream::{self, FromGateway, FromOperator, Hello};
+use serde::de::DeserializeOwned;
+use tokio::{
+    io::AsyncWriteExt,
+    net::TcpStream,
+    time::{sleep, timeout},
+};
+use tokio_rustls::server::TlsStream;
+use tokio_util::codec::{FramedRead, LinesCodec};
+
+use super::{
+    Hub,
+    authenticate::{Gateway, Refusal, authenticate},
+    hub::Version,
+};
+use crate::{Context, listen};
+
+const HELLO_LIMIT: Duration = Duration::from_secs(5);
+const MAX_MESSAGE_BYTES: usize = 16 << 10;
+/// A stream ends at this age, so that a token is reviewed again and a revoked one stops working.
+const MAX_AGE: Duration = Duration::from_secs(60 * 60);
+
+pub async fn serve(context: Arc<Context>, socket: TcpStream) {
+    let Ok(peer) = socket.peer_addr() else { return };
+    if let Err(error) = admit(&context, socket, peer).await {
+        tracing::debug!(%peer, %error, "a connection ended before it was admitted");
+    }
+}
+
+async fn admit(context: &Context, socket: TcpStream, peer: SocketAddr) -> io::Result<()> {
+    let tls = listen::handshake(context, socket).await?;
+    let mut connection = Connection(FramedRead::new(tls, LinesCodec::new_with_max_length(MAX_MESSAGE_BYTES)));
+    let hello = timeout(HELLO_LIMIT, connection.receive::<Hello>()).await?;
+    let mut term = context.term.subscribe();
+    let Some(hub) = term.borrow_and_update().clone().filter(|hub| hub.serial() > 0) else {
+        return connection.close(&FromOperator::Standby).await;
+    };
+    let verdict = match hello {
+        Ok(hello) => timeout(HELLO_LIMIT, authenticate(context, &hello)).await.unwrap_or(Err(Refusal::Unreviewed)),
+        Err(_) => Err(Refusal::Malformed),
+    };
+    let gateway = match verdict {
+        Ok(gateway) => gateway,
+        Err(refusal) => {
+            tracing::warn!(%peer, reason = %refusal, "refused a client of the config stream");
+            context.metrics.refusals.get_or_create(&[("reason", refusal.label())]).inc();
+            return connection.close(&FromOperator::Refused(refusal.to_string())).await;
+        }
+    };
+
+    let member = Member::join(&hub, gateway);
+    tracing::info!(gateway = member.name, %peer, "a gateway connected");
+    let reason = tokio::select! {
+        biased;
+        _ = term.changed() => "this replica no longer leads".into(),
+        () = sleep(MAX_AGE) => "its token is due for review".into(),
+        Err(error) = feed(context, &member, &mut connection) => error.to_string(),
+    };
+    tracing::info!(gateway = member.name, reason, "a gateway's stream ended");
+    Ok(())
+}
+
+async fn feed(
+    context: &Context,
+    member: &Member<'_>,
+    connection: &mut Connection,
+) -> io::Result<std::convert::Infallible> {
+    let mut versions = member.hub.latest.subscribe();
+    versions.mark_changed();
+    let mut acked: Option<Arc<Version>> = None;
+    loop {
+        tokio::select! {
+            _ = versions.changed() => {}
+            unasked = connection.receive::<FromGateway>() => return Err(unasked.err().unwrap_or_else(out_of_turn)),
+            () = sleep(stream::PING_INTERVAL) => {
+                connection.ask(&stream::encode(&FromOperator::Ping)?, stream::SILENCE_LIMIT).await?;
+                continue;
+            }
+        }
+        let Some(version) = versions.borrow_and_update().clone() else { continue };
+        let update = version.update_from(acked.as_deref())?;
+        context.metrics.sent_bytes.inc_by(update.len() as u64);
+        match connection.ask(&update, stream::UPDATE_LIMIT).await? {
+            FromGateway::Ack => {
+                member.answer(Some(version.serial));
+                acked = Some(version);
+            }
+            FromGateway::Reject(reason) => {
+                tracing::error!(gateway = member.name, reason, "a gateway rejected the config");
+                context.metrics.rejections.inc();
+                member.answer(None);
+            }
+            FromGateway::Pong => return Err(out_of_turn()),
+        }
+    }
+}
+
+fn out_of_turn() -> io::Error {
+    io::Error::other("the gateway spoke out of turn")
+}
+
+/// A stream's place in the fleet, given up when it is dropped.
+struct Member<'a> {
+    hub: &'a Hub,
+    stream: u64,
+    name: String,
+}
+
+impl<'a> Member<'a> {
+    fn join(hub: &'a Hub, gateway: Gateway) -> Self {
+        Self { hub, name: gateway.name.clone(), stream: hub.fleet.lock().connect(gateway) }
+    }
+
+    fn answer(&self, acked: Option<u64>) {
+        self.hub.fleet.lock().answer(self.stream, acked);
+    }
+}
+
+impl Drop for Member<'_> {
+    fn drop(&mut self) {
+        self.hub.fleet.lock().disconnect(self.stream);
+    }
+}
+
+struct Connection(FramedRead<TlsStream<TcpStream>, LinesCodec>);
+
+impl Connection {
+    async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        let line = self.0.next().await.ok_or(io::ErrorKind::UnexpectedEof)?.map_err(io::Error::other)?;
+        // serde's message is dropped, because it may quote a token.
+        serde_json::from_str(&line).map_err(|_| io::Error::other("the gateway sent an unreadable message"))
+    }
+
+    async fn ask(&mut self, message: &[u8], limit: Duration) -> io::Result<FromGateway> {
+        let exchange = async {
+            self.0.get_mut().write_all(message).await?;
+            self.0.get_mut().flush().await?;
+            self.receive().await
+        };
+        timeout(limit, exchange).await?
+    }
+
+    async fn close(mut self, last: &FromOperator) -> io::Result<()> {
+        let closing = async {
+            self.0.get_mut().write_all(&stream::encode(last)?).await?;
+            self.0.get_mut().shutdown().await
+        };
+        timeout(HELLO_LIMIT, closing).await?
+    }
+}

@@ -1,0 +1,172 @@
+//! Which gateways there are, and how far each has got.
+//!
+//! Every ready gateway pod counts, connected or not. So does every connected gateway that has a config, which covers
+//! processes outside the cluster and pods that are about to turn ready.
+
+use std::collections::HashMap;
+
+use kube::ResourceExt;
+use serde_json::Value;
+
+use super::authenticate::Gateway;
+use crate::watch::Document;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct GatewayPod {
+    pub name: String,
+    pub uid: String,
+    pub ready: bool,
+}
+
+impl GatewayPod {
+    pub fn read(pod: &Document) -> Option<Self> {
+        let status: Value = pod.field("status").unwrap_or_default();
+        let mut conditions = status.get("conditions").and_then(Value::as_array).into_iter().flatten();
+        let is = |condition: &Value, field, text: &str| condition.get(field).is_some_and(|value| value == text);
+        let ready = conditions.any(|condition| is(condition, "type", "Ready") && is(condition, "status", "True"));
+        Some(Self { name: pod.name_any(), uid: pod.uid()?, ready })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum State {
+    Connected,
+    /// It rejected the last update that it was sent.
+    Rejecting,
+    Disconnected,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Progress {
+    pub name: String,
+    /// The serial of the last version that it acknowledged to this leader, or 0.
+    pub acked: u64,
+    pub state: State,
+}
+
+#[derive(Default)]
+pub struct Fleet {
+    pods: Vec<GatewayPod>,
+    streams: HashMap<u64, Stream>,
+    last_stream: u64,
+    /// What each pod had acknowledged on streams that have ended, by its uid.
+    remembered: HashMap<String, u64>,
+}
+
+struct Stream {
+    gateway: Gateway,
+    acked: u64,
+    rejecting: bool,
+}
+
+impl Fleet {
+    pub fn set_pods(&mut self, pods: Vec<GatewayPod>) {
+        self.remembered.retain(|uid, _| pods.iter().any(|pod| pod.uid == *uid));
+        self.pods = pods;
+    }
+
+    pub(super) fn connect(&mut self, gateway: Gateway) -> u64 {
+        self.last_stream += 1;
+        self.streams.insert(self.last_stream, Stream { gateway, acked: 0, rejecting: false });
+        self.last_stream
+    }
+
+    /// Records a stream's answer: the serial that it acknowledged, or a rejection.
+    pub(super) fn answer(&mut self, stream: u64, acked: Option<u64>) {
+        if let Some(stream) = self.streams.get_mut(&stream) {
+            stream.acked = acked.unwrap_or(stream.acked);
+            stream.rejecting = acked.is_none();
+        }
+    }
+
+    pub(super) fn disconnect(&mut self, stream: u64) {
+        if let Some(Stream { gateway: Gateway { pod_uid: Some(uid), .. }, acked, .. }) = self.streams.remove(&stream)
+            && self.pods.iter().any(|pod| pod.uid == uid)
+        {
+            let remembered = self.remembered.entry(uid).or_default();
+            *remembered = acked.max(*remembered);
+        }
+    }
+
+    /// The gateways that count, by name.
+    pub fn progress(&self) -> Vec<Progress> {
+        let mut all = Vec::new();
+        let mut by_pod = HashMap::new();
+        let ready = self.pods.iter().filter(|pod| pod.ready);
+        by_pod.extend(
+            ready.map(|pod| (&pod.uid, Progress { name: pod.name.clone(), acked: 0, state: State::Disconnected })),
+        );
+        for Stream { gateway, acked, rejecting } in self.streams.values() {
+            let state = if *rejecting { State::Rejecting } else { State::Connected };
+            let progress = Progress { name: gateway.name.clone(), acked: *acked, state };
+            let serving = gateway.serving || *acked > 0;
+            match &gateway.pod_uid {
+                // A pod's dead stream may linger beside its new one.
+                Some(uid) if by_pod.get(uid).map_or(serving, |known| known.acked <= *acked) => {
+                    by_pod.insert(uid, progress);
+                }
+                None if serving => all.push(progress),
+                _ => {}
+            }
+        }
+        for (uid, mut progress) in by_pod {
+            progress.acked = progress.acked.max(self.remembered.get(uid).copied().unwrap_or(0));
+            all.push(progress);
+        }
+        all.sort_by(|a, b| a.name.cmp(&b.name));
+        all
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pod(name: &str, ready: bool) -> GatewayPod {
+        GatewayPod { name: name.into(), uid: name.into(), ready }
+    }
+
+    fn gateway(name: &str, pod_uid: Option<&str>) -> Gateway {
+        Gateway { name: name.into(), pod_uid: pod_uid.map(Into::into), serving: false }
+    }
+
+    fn summary(fleet: &Fleet) -> Vec<String> {
+        fleet.progress().iter().map(|Progress { name, acked, state }| format!("{name} {acked} {state:?}")).collect()
+    }
+
+    #[test]
+    fn a_ready_pod_counts_whether_or_not_it_is_connected() {
+        let mut fleet = Fleet::default();
+        fleet.set_pods(vec![pod("a", true), pod("starting", false)]);
+        assert_eq!(summary(&fleet), ["a 0 Disconnected"]);
+        let stream = fleet.connect(gateway("a", Some("a")));
+        fleet.answer(stream, Some(3));
+        fleet.answer(stream, None);
+        assert_eq!(summary(&fleet), ["a 3 Rejecting"]);
+        fleet.disconnect(stream);
+        assert_eq!(summary(&fleet), ["a 3 Disconnected"]);
+    }
+
+    #[test]
+    fn a_dead_stream_does_not_hold_back_its_pod() {
+        let mut fleet = Fleet::default();
+        fleet.set_pods(vec![pod("a", true)]);
+        for serial in [1, 2] {
+            let stream = fleet.connect(gateway("a", Some("a")));
+            fleet.answer(stream, Some(serial));
+        }
+        assert_eq!(summary(&fleet), ["a 2 Connected"]);
+    }
+
+    #[test]
+    fn a_process_counts_while_it_serves_and_cannot_answer_for_a_pod_of_its_name() {
+        let mut fleet = Fleet::default();
+        let stream = fleet.connect(gateway("a", None));
+        assert!(fleet.progress().is_empty());
+        fleet.answer(stream, Some(1));
+        fleet.set_pods(vec![pod("a", true)]);
+        assert_eq!(summary(&fleet), ["a 1 Connected", "a 0 Disconnected"]);
+        fleet.disconnect(stream);
+        assert_eq!(summary(&fleet), ["a 0 Disconnected"]);
+    }
+}

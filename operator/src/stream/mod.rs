@@ -1,0 +1,10 @@
+//! The operator's end of the config stream.
+
+mod authenticate;
+mod connection;
+mod fleet;
+mod hub;
+
+pub use connection::serve;
+pub use fleet::{GatewayPod, Progress, State};
+pub use hub::Hub;

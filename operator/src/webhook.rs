@@ -1,0 +1,87 @@
+//! The validating webhook. It compiles one object alone, and refuses what would be wrong whatever else existed.
+
+use std::{sync::Arc, time::Duration};
+
+use http::{Method, Request, StatusCode};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use mcpgate_policy::{Class, Diagnostic, Environment, Object, compile};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::{net::TcpStream, task::block_in_place, time::timeout};
+
+use crate::{
+    Context,
+    listen::{self, Answer},
+    status::{list, shorten},
+    watch::{Document, Kind},
+};
+
+/// Room for two objects of the largest size that the API server takes.
+const MAX_BODY_BYTES: usize = 7 << 20;
+const BODY_LIMIT: Duration = Duration::from_secs(5);
+/// The API server cuts longer warnings itself.
+const MAX_WARNING_BYTES: usize = 256;
+const MAX_WARNINGS: usize = 16;
+
+/// kube's own type for this would fail on an object that is nested too deeply.
+#[derive(Deserialize)]
+struct Review {
+    request: Submission,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Submission {
+    uid: String,
+    object: Document,
+    old_object: Option<Document>,
+}
+
+pub async fn serve(context: Arc<Context>, socket: TcpStream) {
+    match listen::handshake(&context, socket).await {
+        Ok(connection) => listen::http(connection, |request| answer(&context, request)).await,
+        Err(error) => tracing::debug!(%error, "a handshake with the webhook failed"),
+    }
+}
+
+async fn answer(context: &Context, request: Request<Incoming>) -> Answer {
+    if request.method() != Method::POST || request.uri().path() != "/validate" {
+        return listen::text(StatusCode::NOT_FOUND, "this port serves POST /validate\n");
+    }
+    let _turn = context.admissions.acquire().await;
+    let body = timeout(BODY_LIMIT, Limited::new(request.into_body(), MAX_BODY_BYTES).collect()).await;
+    let Some(Review { request }) = body.ok().and_then(|body| serde_json::from_slice(&body.ok()?.to_bytes()).ok())
+    else {
+        return listen::text(StatusCode::BAD_REQUEST, "expected an AdmissionReview of at most 7 MiB, within 5 s\n");
+    };
+
+    let (errors, warnings): (Vec<_>, Vec<_>) =
+        block_in_place(|| flaws(&request, &context.environment)).into_iter().partition(Diagnostic::is_error);
+    let allowed = errors.is_empty();
+    context.metrics.admissions.get_or_create(&[("result", if allowed { "allowed" } else { "denied" })]).inc();
+    let warnings: Vec<_> =
+        warnings.iter().take(MAX_WARNINGS).map(|found| shorten(found.detail(), MAX_WARNING_BYTES)).collect();
+    let status = (!allowed).then(|| json!({"code": 400, "message": list(&errors, Diagnostic::to_string)}));
+    let response = json!({"uid": request.uid, "allowed": allowed, "status": status, "warnings": warnings});
+    let review = json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response});
+    listen::answer(StatusCode::OK, "application/json", review.to_string())
+}
+
+fn flaws(request: &Submission, environment: &Environment) -> Vec<Diagnostic> {
+    let Some(kind) = request.object.field::<String>("kind").and_then(|name| Kind::ours(&name)) else {
+        return Vec::new();
+    };
+    let object = request.object.to_value(&kind.resource());
+    // A broken object that is already stored must still be able to lose a finalizer or gain a label.
+    if request.old_object.as_ref().is_some_and(|old| content(&old.to_value(&kind.resource())).eq(content(&object))) {
+        return Vec::new();
+    }
+    let mut diagnostics = compile(&Object::parse(object), environment).diagnostics;
+    diagnostics.retain(|found| found.class == Class::Invalid);
+    diagnostics
+}
+
+fn content(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
+    object.as_object().into_iter().flatten().filter(|(name, _)| !["metadata", "status"].contains(&name.as_str()))
+}
