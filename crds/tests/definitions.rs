@@ -53,3 +53,9 @@ fn each_definition_fits_the_annotation_of_a_client_side_apply() {
         assert!(definition.to_string().len() < 128 * 1024);
     }
 }
+
+#[test]
+fn the_chart_has_the_same_yaml() {
+    let current = include_str!("../../charts/mcpgate/files/crds.yaml") == include_str!("../crds.yaml");
+    assert!(current, "run `cp crds/crds.yaml charts/mcpgate/files`");
+}

@@ -1,0 +1,93 @@
+{{- $gateway := list . "gateway" -}}
+{{- $values := .Values.gateway -}}
+# It is bound to no role. Its tokens prove to the operator, and to no one else, that a pod is a gateway.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "mcpgate.metadata" $gateway | nindent 2 }}
+automountServiceAccountToken: false
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "mcpgate.metadata" $gateway | nindent 2 }}
+  {{- with $values.service.annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  type: {{ $values.service.type }}
+  selector:
+    {{- include "mcpgate.selector" $gateway | nindent 4 }}
+  ports:
+    - name: {{ if $values.tlsSecretName }}https{{ else }}http{{ end }}
+      port: {{ $values.service.port }}
+      targetPort: mcp
+      protocol: TCP
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "mcpgate.metadata" $gateway | nindent 2 }}
+spec:
+  {{- if not $values.autoscaling.enabled }}
+  replicas: {{ $values.replicas }}
+  {{- end }}
+  {{- include "mcpgate.deployment" $gateway | nindent 2 }}
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: {{ add $values.drain.delaySeconds $values.drain.timeoutSeconds 5 }}
+      containers:
+        - {{ include "mcpgate.container" $gateway | indent 10 | trim }}
+          args:
+            - gateway
+            - --operator=mcpgate-operator:8443
+            - --operator-ca=/var/run/mcpgate/stream/ca.crt
+            - --token-file=/var/run/mcpgate/stream/token
+            - --listen={{ include "mcpgate.anyAddress" . }}:8080
+            - --admin-listen={{ include "mcpgate.anyAddress" . }}:9090
+            - {{ print "--public-url=" (include "mcpgate.publicUrl" .) | quote }}
+            - {{ print "--audit-log=" $values.auditLog | quote }}
+            - --drain-delay-seconds={{ $values.drain.delaySeconds }}
+            - --drain-timeout-seconds={{ $values.drain.timeoutSeconds }}
+            {{- if $values.allowUnauthenticated }}
+            - --allow-unauthenticated
+            {{- end }}
+            {{- with $values.otlpEndpoint }}
+            - {{ print "--otlp-endpoint=" . | quote }}
+            {{- end }}
+            {{- if $values.tlsSecretName }}
+            - --tls-cert=/var/run/mcpgate/tls/tls.crt
+            - --tls-key=/var/run/mcpgate/tls/tls.key
+            {{- end }}
+            {{- range $values.extraArgs }}
+            - {{ quote . }}
+            {{- end }}
+          {{- with $values.extraEnv }}
+          env:
+            {{- toYaml . | nindent 12 }}
+          {{- end }}
+          ports:
+            - {name: mcp, containerPort: 8080, protocol: TCP}
+            - {name: admin, containerPort: 9090, protocol: TCP}
+          volumeMounts:
+            - {name: stream, mountPath: /var/run/mcpgate/stream, readOnly: true}
+            {{- if $values.tlsSecretName }}
+            - {name: tls, mountPath: /var/run/mcpgate/tls, readOnly: true}
+            {{- end }}
+            {{- with $values.extraVolumeMounts }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+      volumes:
+        - name: stream
+          projected:
+            sources:
+              - serviceAccountToken: {path: token, audience: mcpgate.dev/config-stream, expirationSeconds: 3600}
+              # The operator creates it. On the first install, the pod waits for that.
+              - configMap: {name: mcpgate-ca}
+        {{- with $values.tlsSecretName }}
+        - name: tls
+          secret: {secretName: {{ quote . }}}
+        {{- end }}
+        {{- with $values.extraVolumes }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}

@@ -1,0 +1,9 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: team-a
+resources:
+  - namespace.yaml
+  - backend.yaml
+  - auth.yaml
+  - route.yaml
+  - policy.yaml
