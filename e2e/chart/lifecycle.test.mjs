@@ -1,0 +1,138 @@
+// The chart itself: rendering, roles, the webhook, a second install, upgrading and uninstalling.
+import assert from "node:assert/strict";
+import { cpSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { test } from "node:test";
+import { parseAllDocuments } from "yaml";
+import { CHART, gatewayUrl, helm, podsOf, release, settled } from "../lib/chart.mjs";
+import { edit } from "../lib/example.mjs";
+import { request } from "../lib/http.mjs";
+import { api, apply, condition, enforce, get, kubectl, kubectlOn, patch, remove } from "../lib/kube.mjs";
+import { call, startRecorder } from "../lib/mcp.mjs";
+import { MCPGATE, run, tempDir } from "../lib/processes.mjs";
+import { SYSTEM, allow, allowAll, auth, deny, endpoint, namespace, policy, route } from "../lib/resources.mjs";
+import { eventually } from "../lib/wait.mjs";
+
+const small = ["gateway.replicas=1", "operator.replicas=1", "gateway.drain.delaySeconds=0"];
+const values = [...small, "watchNamespaces={a}"];
+const parse = (text) => parseAllDocuments(text).map((document) => document.toJS()).filter(Boolean);
+const template = (...set) => helm("template", "mcpgate", CHART, `--namespace=${SYSTEM}`, ...set.map((value) => `--set=${value}`));
+const tenant = (name) => [auth(`${name}/corp`), route(`${name}/r`, { authRefs: [{ name: "corp" }] }), allowAll(`${name}/r`)];
+const badCel = policy("a/bad", { targetRefs: [{ name: "r" }], rules: [deny(["secret"], { when: "jwt.sub == == 1" })] });
+
+const { port } = await startRecorder();
+await apply(...[SYSTEM, "second", "a", "b"].map(namespace), ...endpoint("a/backend", port), ...endpoint("b/backend", port));
+await release("install", values);
+const first = await gatewayUrl();
+
+test("kubectl apply is refused a bad expression, with its position, as soon as helm has finished", async () => {
+  await assert.rejects(apply(badCel), /spec\.rules\[0\]\.when.*(1:12|line 1, column 12)/s);
+  await assert.rejects(apply(policy("a/bad", { cedar: { policies: ["permit(principal,,"] } })), /spec\.cedar\.policies\[0\]/);
+  await assert.rejects(apply(policy("a/bad", { rules: [allow(["*"], { mode: ["read"] })] })), /mode/);
+  await assert.rejects(apply(policy("a/bad", { rules: [allow(["*"], { subjects: ["team:x"] })] })), /subjects/);
+  await assert.rejects(apply(route("a/bad", {}, { url: "http://backend.b.svc/" })), /allowedHosts/);
+});
+
+test("a missing reference is no reason to refuse", async () => {
+  const [issuer, ...dependants] = tenant("a");
+  await apply(...dependants.reverse());
+  await enforce(issuer, ...dependants);
+  await eventually(async () => assert.equal(await call(`${first}/a/r/mcp`, "read"), "allowed"));
+});
+
+test("the chart renders the same twice, with the binary's CRDs, and reads back as it was rendered", async () => {
+  assert.equal(await template(), await template());
+  const specs = (text) => parse(text).filter(({ kind }) => kind === "CustomResourceDefinition").map(({ spec }) => spec);
+  assert.deepEqual(specs(await template()), specs(await run(MCPGATE, ["crds"])));
+
+  const contains = (live, wanted, path) => {
+    if (typeof wanted !== "object") return assert.equal(live, wanted, path);
+    assert.ok(live, path);
+    for (const [key, value] of Object.entries(wanted)) contains(live[key], value, `${path}.${key}`);
+  };
+  const rendered = parse(await helm("get", "manifest", "mcpgate", `--namespace=${SYSTEM}`));
+  const { items } = JSON.parse(await kubectlOn(rendered, "get", "--output=json"));
+  rendered.forEach((wanted, index) => contains(items[index], wanted, `${wanted.kind}/${wanted.metadata.name}`));
+});
+
+test("the optional objects render, the API server accepts those it knows, and a misspelt value is refused", async () => {
+  const parts = ["ingress", "httpRoute", "serviceMonitor", "dashboard", "networkPolicy", "gateway.autoscaling"];
+  const more = ["networkPolicy.backendNamespaces={a}", "publicUrl=https://mcp.example.com", "ingress.tlsSecretName=tls", "gateway.tlsSecretName=tls"];
+  const objects = parse(await template(...parts.map((part) => `${part}.enabled=true`), ...more));
+  const named = (wanted) => objects.filter(({ kind }) => kind === wanted);
+  assert.equal(named("Ingress")[0].spec.rules[0].host, "mcp.example.com");
+  assert.deepEqual(named("HTTPRoute")[0].spec.hostnames, ["mcp.example.com"]);
+  assert.deepEqual(["ServiceMonitor", "NetworkPolicy", "HorizontalPodAutoscaler"].map((kind) => named(kind).length), [2, 2, 1]);
+  const known = objects.filter(({ kind }) => !["HTTPRoute", "ServiceMonitor"].includes(kind));
+  await kubectlOn(known, "apply", "--server-side", "--force-conflicts", "--dry-run=server");
+  await assert.rejects(template("gateway.replica=3"), /replica/);
+});
+
+test("every metric on the dashboard is one that the pods export", async () => {
+  const exported = await Promise.all(
+    ["operator", "gateway"].map(async (half) => (await request(`http://${(await podsOf(half))[0].status.podIP}:9090/metrics`)).text),
+  );
+  const used = readFileSync(join(CHART, "files/dashboard.json"), "utf8").match(/mcpgate_\w+/g);
+  for (const name of used) assert.match(exported.join(""), new RegExp(`^# TYPE ${name.replace(/_(total|bucket)$/, "")}(_total)? `, "m"));
+});
+
+test("roles grant what they should and no more", async () => {
+  for (const role of ["view", "edit", "admin"]) {
+    await kubectl("create", "rolebinding", role, "--namespace=a", `--clusterrole=${role}`, `--user=${role}`);
+  }
+  const [operator, gateway] = ["operator", "gateway"].map((half) => `system:serviceaccount:${SYSTEM}:mcpgate-${half}`);
+  for (const [user, question, expected] of [
+    ["view", "list mcproutes -n a", true],
+    ["view", "create mcproutes -n a", false],
+    ["edit", "create mcpauthpolicies -n a", true],
+    ["admin", "delete mcpjwtauths -n a", true],
+    ["admin", "patch mcproutes --subresource=status -n a", false],
+    [operator, "get secrets -n a", true],
+    [operator, "get secrets -n b", false],
+    [operator, "update secrets -n a", false],
+    [operator, "update mcpauthpolicies -n a", false],
+    [gateway, `get secrets -n ${SYSTEM}`, false],
+  ]) {
+    const answer = await kubectl("auth", "can-i", `--as=${user}`, ...question.split(" ")).then(() => true, () => false);
+    assert.equal(answer, expected, `${user}: ${question}`);
+  }
+});
+
+test("two installs share the cluster, each ignoring the other's namespaces", async () => {
+  await apply(...tenant("b"));
+  await enforce(policy("a/witness", { targetRefs: [{ name: "r" }], rules: [allow(["read"])] }));
+  assert.deepEqual((await get(route("b/r"))).status, { observedGeneration: -1 });
+
+  await release("install", [...small, "watchNamespaces={b}"], { namespace: "second" });
+  await enforce(...tenant("b"));
+  const second = await gatewayUrl("second");
+  const outcomes = () => Promise.all([`${first}/a`, `${first}/b`, `${second}/a`, `${second}/b`].map((url) => call(`${url}/r/mcp`, "read")));
+  await eventually(async () => assert.deepEqual(await outcomes(), ["allowed", 404, 404, "allowed"]));
+  await helm("uninstall", "mcpgate", "--namespace=second");
+  await assert.rejects(apply(badCel), /when/);
+});
+
+test("an upgrade brings the CRDs along; with the webhook off, a bad expression fails closed", async () => {
+  const chart = tempDir();
+  cpSync(CHART, chart, { recursive: true });
+  edit(join(chart, "files/crds.yaml"), (text) => text.replace("- mcprt\n", "- mcprt\n    - upgraded\n"));
+  await release("upgrade", [...values, "webhook.enabled=false"], { chart });
+  const { spec } = await api("/apis/apiextensions.k8s.io/v1/customresourcedefinitions/mcproutes.mcpgate.dev");
+  assert.ok(spec.names.shortNames.includes("upgraded"));
+
+  await settled(2);
+  await apply(badCel);
+  await condition(badCel, "Accepted", "False", /spec\.rules\[0\]\.when/);
+  await eventually(async () => assert.equal(await call(`${first}/a/r/mcp`, "secret"), "denied"));
+  assert.equal(await call(`${first}/a/r/mcp`, "read"), "allowed");
+});
+
+test("resources outlive an uninstall and are enforced by the next install, which lets a broken one be relabelled", async () => {
+  await helm("uninstall", "mcpgate", `--namespace=${SYSTEM}`, "--wait");
+  await Promise.all([...tenant("a"), badCel].map(get));
+  await release("install", values);
+  const url = `${await gatewayUrl()}/a/r/mcp`;
+  await eventually(async () => assert.deepEqual([await call(url, "read"), await call(url, "secret")], ["allowed", "denied"]));
+  await patch(badCel, { metadata: { labels: { still: "broken" } } });
+  await remove(badCel);
+});

@@ -1,0 +1,165 @@
+// From `helm install` to enforced traffic on real pods, and what happens to that traffic when things break.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { gatewayUrl, pods, podsOf, release, settled } from "../lib/chart.mjs";
+import { copyExample } from "../lib/example.mjs";
+import { refusal } from "../lib/install.mjs";
+import * as kube from "../lib/kube.mjs";
+import { call, connect, openSession, send, toolNames } from "../lib/mcp.mjs";
+import { run, tempDir } from "../lib/processes.mjs";
+import { SYSTEM, allow, object, policy, route, token } from "../lib/resources.mjs";
+import { eventually, sleep } from "../lib/wait.mjs";
+
+const { apply, clusterFile, condition, enforce, get, kubectl, remove, restartApiServer, serviceAccountToken } = kube;
+
+await kubectl("create", "namespace", SYSTEM);
+await kubectl("label", "namespace", SYSTEM, "pod-security.kubernetes.io/enforce=restricted");
+await release("install");
+await kubectl("apply", "-k", copyExample(tempDir()));
+await kubectl("wait", "--namespace=team-a", "--for=condition=Available", "deployment/everything", "--timeout=2m");
+await kubectl("wait", "--namespace=team-a", "--for=condition=Enforced", "mcpgate", "--all", "--timeout=1m");
+
+const PATH = "/team-a/everything/mcp";
+const url = (await gatewayUrl()) + PATH;
+const urlOf = (pod) => `http://${pod.status.podIP}:8080${PATH}`;
+const developer = await token({ groups: ["developers"] });
+const grant = (...tools) => policy("team-a/everything", { rules: [allow(tools, { subjects: ["group:developers"] })] });
+const scale = (namespace, name, replicas) => kubectl("scale", `--namespace=${namespace}`, `deployment/${name}`, `--replicas=${replicas}`);
+
+async function leader() {
+  const { spec } = await get(object("coordination.k8s.io/v1", "Lease", `${SYSTEM}/mcpgate-operator`));
+  return (await podsOf("operator")).find(({ metadata }) => metadata.name === spec.holderIdentity);
+}
+
+let edits = 0;
+/** Shows that changes get through again. */
+const expectFollowing = () => enforce(grant("echo", `edit-${++edits}`));
+
+/** Calls an allowed and a denied tool in turn, in one session, for as long as `disturb` runs. */
+async function underTraffic(t, disturb) {
+  const session = await openSession(url, developer);
+  const seen = { echo: {}, "get-env": {} };
+  let running = true;
+  const traffic = (async () => {
+    for (; running; await sleep(20)) {
+      for (const [tool, outcomes] of Object.entries(seen)) {
+        const outcome = await call(url, tool, session).catch(String);
+        outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
+      }
+    }
+  })();
+  try {
+    await disturb();
+    await expectFollowing();
+  } finally {
+    running = false;
+    await traffic;
+  }
+  t.diagnostic(JSON.stringify(seen));
+  assert.deepEqual(Object.values(seen).map(Object.keys), [["allowed"], ["denied"]]);
+}
+
+test("an SDK client is served through the gateway's Service by a backend pod", async () => {
+  const client = await eventually(() => connect(url, developer));
+  assert.deepEqual(await toolNames(client), ["echo", "get-sum"]);
+  assert.match((await client.callTool({ name: "echo", arguments: { message: "hello" } })).content[0].text, /hello/);
+  await assert.rejects(client.callTool({ name: "get-env" }), { code: -32602 });
+  await client.close();
+});
+
+test("a client without the gateway's token gets no config", async () => {
+  const address = `${(await leader()).status.podIP}:8443`;
+  const others = await serviceAccountToken("team-a", "default", "mcpgate.dev/config-stream");
+  for (const token of ["", others]) assert.deepEqual((await refusal(address, { token })).map(Object.keys), [["refused"]]);
+});
+
+test("no call goes wrong in a rolling upgrade of the gateways", (t) =>
+  underTraffic(t, async () => {
+    const before = (await podsOf("gateway")).map(({ metadata }) => metadata.name);
+    await release("upgrade", ["gateway.podAnnotations.upgraded=yes"]);
+    await settled(4);
+    assert.ok((await podsOf("gateway")).every(({ metadata }) => !before.includes(metadata.name)));
+  }));
+
+test("no call goes wrong when the leader is deleted", (t) => underTraffic(t, async () => remove(await leader())));
+
+test("no call goes wrong while both operators are stopped, and nothing else is blocked", (t) =>
+  underTraffic(t, async () => {
+    await scale(SYSTEM, "mcpgate-operator", 0);
+    await settled(2);
+    await apply(grant("echo", "while-away"), object("v1", "ConfigMap", "team-a/unrelated"));
+    await sleep(12_000);
+    await scale(SYSTEM, "mcpgate-operator", 2);
+  }));
+
+test("no call goes wrong when the API server restarts", (t) => underTraffic(t, restartApiServer));
+
+test("a gateway that is cut off turns a changed policy's Enforced false, and catches up", async () => {
+  const [cut, other] = await podsOf("gateway");
+  const session = await openSession(url, developer);
+  const sum = (pod) => call(urlOf(pod), "get-sum", { ...session, args: { a: 1, b: 2 } });
+  await enforce(grant("echo", "get-sum"));
+
+  const rule = `ip saddr ${cut.status.podIP} tcp dport 8443 drop`;
+  await run("nft", [`table ip cut { chain forward { type filter hook forward priority -1; ${rule}; }; }`]);
+  await apply(grant("echo"));
+  const { message } = await condition(grant(), "Enforced", "False", new RegExp(cut.metadata.name));
+  assert.ok(!message.includes(other.metadata.name), message);
+  assert.deepEqual([await sum(cut), await sum(other)], ["allowed", "denied"]);
+  await condition(grant(), "Enforced", "False", /not connected/);
+  await condition(route("team-a/everything"), "Enforced", "True");
+
+  await run("nft", ["delete table ip cut"]);
+  await condition(grant(), "Enforced", "True");
+  assert.equal(await sum(cut), "denied");
+});
+
+test("a minute of steady state makes no writes but the Lease's", async () => {
+  await sleep(3000);
+  const before = clusterFile("logs/audit.log").length;
+  await sleep(60_000);
+  const events = clusterFile("logs/audit.log").slice(before).trim().split("\n").map((line) => JSON.parse(line));
+  const ours = events.filter(({ user }) => user.username.includes("mcpgate"));
+  assert.deepEqual([...new Set(ours.map(({ objectRef }) => objectRef.resource))], ["leases"]);
+});
+
+test("a session stays on its pod through any replica, and gets 404 when the pod goes", async () => {
+  await scale("team-a", "everything", 3);
+  await kubectl("rollout", "status", "--namespace=team-a", "deployment/everything", "--timeout=2m");
+  await enforce(grant("echo", "get-env"));
+  const gateways = (await podsOf("gateway")).map(urlOf);
+  const podOf = async (gateway, session) => {
+    const { result } = await send(gateway, "tools/call", { name: "get-env" }, session);
+    return JSON.parse(result.content[0].text).HOSTNAME;
+  };
+
+  const sessions = new Map();
+  await eventually(async () => {
+    const session = await openSession(url, developer);
+    sessions.set(await podOf(url, session), session);
+    assert.equal(sessions.size, 3);
+  });
+  for (const [name, session] of sessions) {
+    for (const gateway of [...gateways, ...gateways, url]) assert.equal(await podOf(gateway, session), name);
+  }
+
+  const [gone, kept] = await pods("team-a", "app=everything");
+  await kube.kubectlOn([gone], "delete", "--grace-period=1");
+  for (const gateway of gateways) {
+    await eventually(async () => assert.equal(await call(gateway, "echo", sessions.get(gone.metadata.name)), 404));
+    assert.equal(await podOf(gateway, sessions.get(kept.metadata.name)), kept.metadata.name);
+    assert.equal(await call(gateway, "echo", await openSession(gateway, developer)), "allowed");
+  }
+});
+
+test("the operator was forbidden nothing that it needs, and no container restarted", async () => {
+  const events = clusterFile("logs/audit.log").trim().split("\n").map((line) => JSON.parse(line));
+  const written = events.filter(({ user, responseStatus }) => user.username.includes("mcpgate") && responseStatus?.code < 300);
+  assert.deepEqual(
+    [...new Set(written.map(({ objectRef }) => objectRef.resource))].sort(),
+    ["configmaps", "events", "leases", "mcpauthpolicies", "mcpjwtauths", "mcproutes", "secrets", "tokenreviews", "validatingwebhookconfigurations"],
+  );
+  for (const { status } of [...(await podsOf("operator")), ...(await podsOf("gateway"))]) {
+    assert.equal(status.containerStatuses[0].restartCount, 0);
+  }
+});

@@ -1,0 +1,55 @@
+// An operator that cannot list everything, because its role lacks something.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { metric, request } from "../lib/http.mjs";
+import { prepare, ready, startGateway, startOperator } from "../lib/install.mjs";
+import { apply, clusterFile, enforce, remove, serviceAccountToken } from "../lib/kube.mjs";
+import { call, startRecorder } from "../lib/mcp.mjs";
+import { tempFile } from "../lib/processes.mjs";
+import { SYSTEM, allowAll, corp, deny, endpoint, object, policy, route, serviceAccount } from "../lib/resources.mjs";
+import { consistently, eventually } from "../lib/wait.mjs";
+
+const RBAC = "rbac.authorization.k8s.io";
+
+/** Every verb on these resources, in one namespace or in all. */
+function grant(namespace, name, resources) {
+  const kind = namespace ? "Role" : "ClusterRole";
+  const subjects = [{ kind: "ServiceAccount", namespace: SYSTEM, name: "operator" }];
+  return [
+    object(`${RBAC}/v1`, kind, `${namespace}/${name}`, { rules: [{ apiGroups: ["*"], resources, verbs: ["*"] }] }),
+    object(`${RBAC}/v1`, `${kind}Binding`, `${namespace}/${name}`, { roleRef: { apiGroup: RBAC, kind, name }, subjects }),
+  ];
+}
+
+await prepare("a", "b");
+const { port } = await startRecorder();
+const allButPolicies = ["pods", "services", "secrets", "configmaps", "endpointslices", "leases", "tokenreviews", "events"];
+await apply(
+  serviceAccount(`${SYSTEM}/operator`),
+  ...grant("", "most", [...allButPolicies, "mcproutes", "mcpjwtauths", "*/status"]),
+  ...["a", "b"].flatMap((name) => [...endpoint(`${name}/backend`, port), route(`${name}/r`), allowAll(`${name}/r`)]),
+  ...grant("a", "policies", ["mcpauthpolicies"]),
+  corp,
+  policy(`${SYSTEM}/guardrail`, { scope: "Cluster", targetRefs: undefined, rules: [deny(["secret"])] }),
+);
+const bearer = await serviceAccountToken(SYSTEM, "operator");
+const KUBECONFIG = tempFile(clusterFile("admin.kubeconfig").replace(/user: \{client.*\}\}/, `user: {token: ${bearer}}}`));
+const operator = startOperator({ flags: ["--watch-namespaces=a,b"], env: { KUBECONFIG } });
+const gateway = await startGateway([operator]);
+
+test("it pushes nothing while it cannot see the guardrails", async () => {
+  await eventually(async () => assert.ok((await metric(operator.admin, "mcpgate_operator_watch_errors_total")) > 0));
+  await consistently(async () => assert.equal((await request(`${gateway.admin}/readyz`)).status, 503), 15);
+  await apply(...grant(SYSTEM, "policies", ["mcpauthpolicies"]));
+  await ready(gateway);
+  assert.equal(await call(`${gateway.url}/a/r/mcp`, "secret"), "denied");
+});
+
+test("a tenant's namespace that it may not list is left out whole, and holds up no other", async () => {
+  assert.equal(await call(`${gateway.url}/a/r/mcp`, "read"), "allowed");
+  assert.equal(await call(`${gateway.url}/b/r/mcp`, "read"), 404);
+  await remove(allowAll("a/r"));
+  await eventually(async () => assert.equal(await call(`${gateway.url}/a/r/mcp`, "read"), "denied"));
+  await enforce(...grant("b", "policies", ["mcpauthpolicies"]), route("b/r"));
+  assert.equal(await call(`${gateway.url}/b/r/mcp`, "read"), "allowed");
+});
