@@ -116,6 +116,8 @@ pub enum Finding {
     Missed(&'static str),
     /// The field that could not be judged, and why. A deny then holds, and an allow does not.
     Failed(&'static str, String),
+    /// It matches for some arguments and not for others.
+    Depends,
     /// Only a decision point can tell.
     Remote,
 }

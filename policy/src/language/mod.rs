@@ -140,7 +140,7 @@ pub(crate) struct Entry {
 fn finding(effect: Effect, truth: Truth, field: &'static str, scene: &Scene<'_>) -> Finding {
     let note = scene.take_note();
     match (effect, truth.fault) {
-        (Effect::Deny, _) if truth.no => Finding::Missed(field),
+        _ if truth.yes && truth.no => Finding::Depends,
         _ if truth.yes => Finding::Matched,
         (_, Some(fault)) if !truth.no => Finding::Failed(
             field,

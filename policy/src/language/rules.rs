@@ -16,7 +16,7 @@ use crate::{
     config::{self, Effect, Mode},
     diagnostic::Flaw,
     engine::ByKind,
-    pattern::Patterns,
+    pattern::{Pattern, Patterns},
 };
 
 pub(super) struct Rules {
@@ -183,16 +183,17 @@ impl Rule {
 
     fn subject(&self, facts: &Facts<'_>, roles: Option<&Mapping>) -> Truth {
         let caller = facts.scene.caller;
+        let fits = if self.effect == Effect::Deny { Pattern::matches_ignoring_case } else { Pattern::matches };
         let mut unmatched = Truth::from(false);
         for subject in &self.subjects {
             let matches = match subject {
                 Subject::Anyone => Some(true),
                 Subject::Named(Facet::Role, pattern) => {
                     let held = roles.and_then(|roles| roles.held_by(caller));
-                    held.map(|held| held.iter().any(|role| pattern.matches(role)))
+                    held.map(|held| held.iter().any(|role| fits(pattern, role)))
                 }
                 Subject::Named(facet, pattern) => {
-                    caller.names(*facet).map(|names| names.iter().any(|name| pattern.matches(name)))
+                    caller.names(*facet).map(|names| names.iter().any(|name| fits(pattern, name)))
                 }
             };
             match matches {
