@@ -1,9 +1,16 @@
 //! The `mcpgate` binary.
 
 mod commands;
+mod demo;
+mod files;
+mod flags;
+mod import;
+mod output;
 mod process;
+mod review;
+mod signer;
 
-use std::{io::Write, process::ExitCode};
+use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
@@ -20,20 +27,39 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Demo(commands::demo::Args),
+    Serve(commands::serve::Args),
     Gateway(commands::gateway::Args),
     Operator(commands::operator::Args),
     Crds(commands::crds::Args),
+    Token(commands::token::Args),
+    Check(commands::check::Args),
+    Explain(commands::explain::Args),
+    Test(commands::test::Args),
+    Matrix(commands::matrix::Args),
+    Diff(commands::diff::Args),
+    Import(commands::import::Args),
+    Completions(commands::completions::Args),
 }
 
 fn main() -> ExitCode {
     let result = match Cli::parse().command {
+        Command::Demo(args) => args.run(),
+        Command::Serve(args) => args.run(),
         Command::Gateway(args) => args.run(),
         Command::Operator(args) => args.run(),
         Command::Crds(args) => args.run(),
+        Command::Token(args) => args.run(),
+        Command::Check(args) => args.run(),
+        Command::Explain(args) => args.run(),
+        Command::Test(args) => args.run(),
+        Command::Matrix(args) => args.run(),
+        Command::Diff(args) => args.run(),
+        Command::Import(args) => args.run(),
+        Command::Completions(args) => args.run(),
     };
     result.unwrap_or_else(|error| {
-        // With standard error closed too, the exit status is all that can be said.
-        let _ = writeln!(std::io::stderr(), "error: {error:#}");
+        output::tell(format!("error: {error:#}"));
         ExitCode::from(2)
     })
 }

@@ -1,4 +1,6 @@
-use std::{io::Write, process::ExitCode};
+use std::process::ExitCode;
+
+use crate::output;
 
 /// Print the CustomResourceDefinitions
 #[derive(clap::Args)]
@@ -7,7 +9,7 @@ pub struct Args {}
 
 impl Args {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        std::io::stdout().write_all(mcpgate_crds::definitions_yaml()?.as_bytes())?;
+        output::print(&mcpgate_crds::definitions_yaml()?)?;
         Ok(ExitCode::SUCCESS)
     }
 }

@@ -38,7 +38,8 @@ impl Key {
         for number in [engine, caller.id, item.backend as u64] {
             rest.write_all(&number.to_le_bytes()).ok()?;
         }
-        rest.write_all(&[item.kind as u8, u8::from(item.arguments == Arguments::Unknown)]).ok()?;
+        rest.write_all(&[item.kind as u8, u8::from(item.template), u8::from(item.arguments == Arguments::Unknown)])
+            .ok()?;
         for text in [request.mcp_method, item.name, item.own_name, item.annotations.unwrap_or_default()] {
             rest.write_all(text.as_bytes()).ok()?;
             // This byte occurs in no UTF-8 text.

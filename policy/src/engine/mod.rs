@@ -66,7 +66,7 @@ impl Engine {
 
     /// Whether the caller may use the item, or with unknown arguments, whether to list it.
     pub fn decide(&self, caller: &Caller, request: &Request<'_>, item: &Item<'_>) -> Verdict {
-        let annotations = item.annotations.filter(|_| self.needs.mode || self.needs.annotations);
+        let annotations = item.annotations.filter(|_| self.reads_annotations());
         let item = &Item { annotations, ..*item };
         let key = if self.needs.memo { memo::Key::new(self.id, caller, request, item) } else { None };
         if let Some(decision) = key.as_ref().and_then(memo::Key::recall) {
@@ -162,6 +162,16 @@ impl Engine {
         self.needs.annotations || (self.needs.mode && hinted())
     }
 
+    /// Whether any policy reads tools' modes or annotations.
+    pub fn reads_annotations(&self) -> bool {
+        self.needs.mode || self.needs.annotations
+    }
+
+    /// Whether any local policy reads arguments.
+    pub fn reads_arguments(&self) -> bool {
+        self.needs.arguments
+    }
+
     /// Whether a backend's `expose` lets the name through.
     pub fn exposes(&self, kind: Kind, backend: usize, own_name: &str) -> bool {
         let found = self.exposure(backend).zip(Names::new(kind, own_name, own_name));
@@ -173,6 +183,28 @@ impl Engine {
         let Ok(mut facts) = self.facts(caller, request, item) else { return Vec::new() };
         facts.scene.keep_notes();
         self.policies.iter().flat_map(|policy| policy.explain(&facts)).collect()
+    }
+
+    /// Every rule, role and statement of the route. The findings are those for a caller and a tool without a name.
+    pub fn rules(&self) -> Vec<Step> {
+        let (caller, arguments) = (Caller::anonymous(), Arguments::Unknown);
+        let request = Request { mcp_method: "", method: "", path: "", host: "", headers: &(), source: None };
+        let item = Item {
+            kind: Kind::Tool,
+            name: "",
+            own_name: "",
+            backend: 0,
+            template: false,
+            annotations: None,
+            arguments,
+        };
+        let mut steps = self.explain_admission(&caller, &request);
+        if let Some(exposure) = self.exposure(0).filter(|_| self.route.protocol == Protocol::Mcp) {
+            let names = Names::Prefixed { seen: "", own: "" };
+            let facts = Facts::new(Scene::new(&self.route, &caller, &request), &item, names, "", exposure);
+            steps.extend(self.policies.iter().flat_map(|policy| policy.explain(&facts)));
+        }
+        steps
     }
 
     /// How each `http` rule fares in [`admit`](Self::admit).

@@ -58,6 +58,8 @@ pub(crate) struct Needs {
     pub mode: bool,
     /// It reads tools' annotations.
     pub annotations: bool,
+    /// It reads arguments.
+    pub arguments: bool,
     /// It is slow enough for its decisions to be worth remembering.
     pub memo: bool,
 }
@@ -67,6 +69,7 @@ impl Needs {
         Self {
             mode: self.mode | other.mode,
             annotations: self.annotations | other.annotations,
+            arguments: self.arguments | other.arguments,
             memo: self.memo | other.memo,
         }
     }

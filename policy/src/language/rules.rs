@@ -95,7 +95,7 @@ impl Language for Rules {
     fn needs(&self) -> Needs {
         let needs = self.rules.iter().map(|rule| {
             let when = rule.when.iter().flatten().map(Expression::needs).next().unwrap_or_default();
-            when.and(Needs { mode: !rule.modes.is_empty(), annotations: false, memo: self.roles.is_some() })
+            when.and(Needs { mode: !rule.modes.is_empty(), memo: self.roles.is_some(), ..Needs::default() })
         });
         needs.fold(Needs::default(), Needs::and)
     }

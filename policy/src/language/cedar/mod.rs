@@ -106,6 +106,7 @@ impl Language for Cedar {
 
     fn needs(&self) -> Needs {
         let reads = |name: &str| self.statements.iter().any(|statement| statement.uses.attributes.contains(name));
-        Needs { mode: reads("mode"), annotations: world::HINTS.into_iter().any(reads), memo: true }
+        let arguments = self.statements.iter().any(|statement| statement.uses.arguments.has_content());
+        Needs { mode: reads("mode"), annotations: world::HINTS.into_iter().any(reads), arguments, memo: true }
     }
 }

@@ -104,7 +104,8 @@ impl Expression {
 
     pub(super) fn needs(&self) -> Needs {
         let tool = |field| self.reads(&["mcp", "tool", field]);
-        Needs { mode: tool("mode"), annotations: tool("annotations"), memo: true }
+        let arguments = self.formula.leaves().iter().any(|leaf| leaf.analysis.reads_arguments());
+        Needs { mode: tool("mode"), annotations: tool("annotations"), arguments, memo: true }
     }
 
     /// The first claim, argument, annotation or header that may be absent and is read without a test for it.

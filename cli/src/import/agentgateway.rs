@@ -1,0 +1,279 @@
+//! agentgateway's YAML: `binds[].listeners[].routes[]`, the top-level `mcp`, or just a route's `policies`.
+
+use std::path::Path;
+
+use anyhow::ensure;
+use serde_json::{Value, json};
+
+use super::{
+    Draft,
+    agentgateway_rules::{RuleSet, group},
+    draft::{slug, some},
+    table::Table,
+};
+use crate::files::Source;
+
+const HARMLESS_POLICIES: &str = "timeout retry localRateLimit remoteRateLimit backendTLS backendAuth \
+    responseHeaderModifier requestMirror a2a";
+const HARMLESS_ON_THE_WAY: &str = "name namespace gatewayName ruleName protocol port tls config statefulMode weight";
+const ALGORITHMS: [&str; 10] =
+    ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"];
+
+/// One of the source's routes, with all that applies to it.
+#[derive(Clone, Default)]
+struct Found {
+    name: Option<String>,
+    hostnames: Vec<String>,
+    /// From the outside in.
+    policies: Vec<Table>,
+    matches: Vec<Table>,
+    backends: Vec<Table>,
+    /// The maps on the way to it, with the fields that were not understood.
+    leftovers: Vec<Table>,
+}
+
+pub fn import(mut root: Table, file: &str, draft: &mut Draft) -> anyhow::Result<()> {
+    let (binds, mcp) = (root.tables("binds")?, root.table("mcp")?);
+    let mut outer = Found::default();
+    if ["mcpAuthorization", "authorization", "jwtAuth", "mcpAuthentication"].iter().any(|key| root.has(key)) {
+        outer.policies.push(root);
+    } else {
+        // A list here attaches policies by reference. It stays, to be reported.
+        if root.clone().table("policies").is_ok() {
+            outer.policies.extend(root.table("policies")?);
+        }
+        outer.leftovers.push(root);
+    }
+    let mut routes = Vec::new();
+    for mut bind in binds {
+        for mut listener in bind.tables("listeners")? {
+            let mut inherited = outer.clone();
+            let tables = listener.tables("routes")?;
+            inherited.hostnames.extend(listener.text("hostname")?.filter(|name| name != "*"));
+            inherited.policies.extend(listener.table("policies")?);
+            inherited.leftovers.extend([bind.clone(), listener]);
+            for table in tables {
+                routes.push(find(table, inherited.clone())?);
+            }
+        }
+    }
+    if let Some(mut mcp) = mcp {
+        let mut found = outer.clone();
+        found.policies.extend(mcp.table("policies")?);
+        found.backends.push(mcp);
+        routes.push(found);
+    }
+    if routes.is_empty() {
+        ensure!(!outer.policies.is_empty(), "it has no routes and no policies, so it is not agentgateway's");
+        routes.push(outer);
+    }
+    let (stem, several) = (draft.route.name.clone(), routes.len() > 1);
+    for (index, found) in routes.into_iter().enumerate() {
+        let suffix = found.name.as_deref().map_or_else(|| (index + 1).to_string(), slug);
+        draft.route.name = if several { format!("{stem}-{suffix}") } else { stem.clone() };
+        route(found, several, Path::new(file), draft)?;
+    }
+    Ok(())
+}
+
+fn find(mut table: Table, mut found: Found) -> anyhow::Result<Found> {
+    found.name = table.text("name")?;
+    found.hostnames = some(table.texts("hostnames")?).unwrap_or(found.hostnames);
+    found.policies.extend(table.table("policies")?);
+    found.matches = table.tables("matches")?;
+    for mut backend in table.tables("backends")? {
+        found.policies.extend(backend.table("policies")?);
+        match backend.table("mcp")? {
+            Some(mcp) => {
+                found.backends.push(mcp);
+                found.leftovers.push(backend);
+            }
+            None => found.backends.push(backend),
+        }
+    }
+    found.leftovers.push(table);
+    Ok(found)
+}
+
+fn route(found: Found, several: bool, file: &Path, draft: &mut Draft) -> anyhow::Result<()> {
+    let name = draft.route.name.clone();
+    let (mut item_rules, mut request_rules) = (RuleSet::default(), RuleSet::default());
+    let (mut issuers, mut origins, mut metadata) = (Vec::new(), Vec::new(), Table::default());
+    for mut policies in found.policies {
+        for (key, rules) in [("mcpAuthorization", &mut item_rules), ("authorization", &mut request_rules)] {
+            if let Some(policy) = policies.table(key)? {
+                if !rules.is_empty() {
+                    draft.block(&format!("{}, a second set of rules for the route,", policy.path));
+                }
+                rules.read(policy, draft)?;
+            }
+        }
+        for mut auth in [policies.table("jwtAuth")?, policies.table("mcpAuthentication")?].into_iter().flatten() {
+            if !issuers.is_empty() {
+                draft.block(&format!("{}, a second authentication for the route,", auth.path));
+            }
+            metadata = auth.table("resourceMetadata")?.unwrap_or(metadata);
+            authentication(auth, file, &mut issuers, draft)?;
+        }
+        origins.extend(
+            policies.table("cors")?.map(|mut cors| cors.texts("allowOrigins")).transpose()?.unwrap_or_default(),
+        );
+        draft.leave(&policies, HARMLESS_POLICIES);
+    }
+    if origins.iter().any(|origin| origin.contains('*')) {
+        draft.warn("wildcards in cors.allowOrigins are left out; list the origins in the route's allowedOrigins");
+        origins.retain(|origin| !origin.contains('*'));
+    }
+    let is_http = !found.backends.is_empty() && found.backends.iter().all(|backend| !backend.has("targets"));
+    let path =
+        path(found.matches, draft)?.or_else(|| (!several).then(|| if is_http { "/" } else { "/mcp" }.to_owned()));
+    let path = path.map(|path| if path == "/" && !is_http { "/mcp".to_owned() } else { path });
+    let backends = backends(found.backends, draft)?;
+    found.leftovers.iter().for_each(|table| draft.leave(table, HARMLESS_ON_THE_WAY));
+
+    if backends.is_empty() {
+        draft.outline_route(&issuers, "");
+    } else {
+        if issuers.is_empty() {
+            draft.warn(format!(
+                "route {name} has no authentication, so it needs a gateway with --allow-unauthenticated"
+            ));
+        }
+        let spec = json!({
+            "path": path,
+            "hostnames": some(found.hostnames),
+            "protocol": is_http.then_some("Http"),
+            "publicUrl": metadata.text("resource")?,
+            "scopesSupported": some(metadata.texts("scopesSupported")?),
+            "authRefs": some(issuers.iter().map(|name| json!({"name": name})).collect()),
+            "allowUnauthenticated": issuers.is_empty().then_some(true),
+            "allowedOrigins": some(origins),
+            "backends": backends,
+        });
+        draft.add("McpRoute", &name, spec);
+    }
+    let mut http = (is_http || !request_rules.is_empty()).then(|| request_rules.into_http_rules(draft));
+    if is_http && draft.is_blocked() {
+        http.iter_mut().flatten().for_each(|rule| *rule = format!("false && {}", group(rule)));
+    }
+    let rules = if is_http { Vec::new() } else { item_rules.into_rules(draft)? };
+    draft.policy(&name, rules, json!({"http": http.map(|rules| json!({"rules": rules}))}));
+    Ok(())
+}
+
+/// Adds an McpJwtAuth for each provider, and its name to `names`.
+fn authentication(mut auth: Table, file: &Path, names: &mut Vec<String>, draft: &mut Draft) -> anyhow::Result<()> {
+    if auth.text("mode")?.is_none_or(|mode| mode != "strict") {
+        draft.warn("a request without a valid token gets 401 here, whatever the authentication's mode");
+    }
+    let mut providers = auth.tables("providers")?;
+    if providers.is_empty() {
+        providers.push(auth)
+    } else {
+        draft.leave(&auth, "")
+    }
+    for mut provider in providers {
+        let name = if names.is_empty() {
+            draft.route.name.clone()
+        } else {
+            format!("{}-{}", draft.route.name, names.len() + 1)
+        };
+        let audiences = some([provider.texts("audiences")?, provider.text("audience")?.into_iter().collect()].concat());
+        if audiences.is_none() {
+            draft.warn("there are no audiences, so tokens must name the route's public URL as theirs");
+        }
+        let keys = provider.take::<Value>("jwks")?.or(provider.text("jwksUrl")?.map(|url| json!({"url": url})));
+        let spec = json!({
+            "issuer": provider.text("issuer")?,
+            "audiences": audiences,
+            "jwks": keys.map(|keys| jwks(&keys, &name, file, draft)),
+            // There each key's own algorithm is accepted.
+            "algorithms": ALGORITHMS,
+        });
+        draft.leave(&provider, "provider");
+        draft.add("McpJwtAuth", &name, spec);
+        names.push(name);
+    }
+    Ok(())
+}
+
+fn jwks(keys: &Value, name: &str, file: &Path, draft: &mut Draft) -> Value {
+    if let Some(url) = keys.get("url") {
+        return json!({"uri": url});
+    }
+    let path = keys.get("file").and_then(Value::as_str).map(Path::new);
+    let beside = path.into_iter().flat_map(|path| [file.with_file_name(path), path.to_owned()]);
+    let read = beside.filter(|path| path.is_file()).find_map(|path| Source::read(&path).ok()).map(|source| source.text);
+    let text = keys.as_str().map(str::to_owned).or(read);
+    // Only public keys may be printed.
+    let is_public = |set: &Value| {
+        let keys = set.get("keys").and_then(Value::as_array);
+        keys.is_some_and(|keys| keys.iter().all(|key| key.get("d").is_none() && key.get("k").is_none()))
+    };
+    match text.and_then(|text| serde_json::from_str(&text).ok()).filter(is_public) {
+        Some(set) => json!({"inline": json!({"keys": set.get("keys")}).to_string()}),
+        None => {
+            let from = path.map(|path| format!(" of {}", path.display())).unwrap_or_default();
+            draft.todo(format!("create the Secret {name}-jwks with the key jwks.json, holding the public keys{from}"));
+            json!({"secretRef": {"name": format!("{name}-jwks"), "key": "jwks.json"}})
+        }
+    }
+}
+
+/// The path of the first match that is not for login metadata, which the gateway serves itself.
+fn path(matches: Vec<Table>, draft: &mut Draft) -> anyhow::Result<Option<String>> {
+    let mut paths = Vec::new();
+    for mut entry in matches {
+        let mut path = entry.table("path")?.unwrap_or_default();
+        paths
+            .extend(path.text("exact")?.or(path.text("pathPrefix")?).filter(|path| !path.starts_with("/.well-known/")));
+        [entry, path].iter().for_each(|table| draft.leave(table, ""));
+    }
+    paths.iter().skip(1).for_each(|path| draft.warn(format!("a route has one path, so {path} is not imported")));
+    Ok(paths.into_iter().next().map(|path| if path.len() > 1 { path.trim_end_matches('/').to_owned() } else { path }))
+}
+
+fn backends(tables: Vec<Table>, draft: &mut Draft) -> anyhow::Result<Vec<Value>> {
+    let mut backends = Vec::new();
+    let mut tables = tables.into_iter();
+    if let Some(mut table) = tables.next() {
+        let (targets, always) =
+            (table.tables("targets")?, table.text("prefixMode")?.is_some_and(|mode| mode == "always"));
+        if let Some(host) = table.text("host")? {
+            backends.push(json!({"name": "backend", "url": url(&host, None, Some("/".into()))}));
+        }
+        for mut target in targets {
+            let name: String = target.require("name")?;
+            let address = match target.table("mcp")? {
+                Some(mut mcp) if mcp.has("host") => {
+                    url(&mcp.require::<String>("host")?, mcp.take("port")?, mcp.text("path")?)
+                }
+                _ => {
+                    draft.todo(format!(
+                        "give backend {name} the URL of a Streamable HTTP server; other transports are not spoken"
+                    ));
+                    format!("http://{}.invalid/mcp", slug(&name))
+                }
+            };
+            if let Some(policies) = target.table("policies")? {
+                draft.leave(&policies, HARMLESS_POLICIES);
+            }
+            draft.leave(&target, "stdio sse openapi");
+            backends.push(json!({"name": name, "url": address, "prefix": always.then(|| format!("{name}_"))}));
+        }
+        draft.leave(&table, HARMLESS_ON_THE_WAY);
+    }
+    tables.for_each(|table| {
+        draft.warn(format!("traffic is not split between backends, so {} is not imported", table.path))
+    });
+    Ok(backends)
+}
+
+fn url(host: &str, port: Option<u16>, path: Option<String>) -> String {
+    if host.contains("://") {
+        return host.to_owned();
+    }
+    let port = port.map(|port| format!(":{port}")).unwrap_or_default();
+    let scheme = if format!("{host}{port}").ends_with(":443") { "https" } else { "http" };
+    format!("{scheme}://{host}{port}{}", path.as_deref().unwrap_or("/mcp"))
+}

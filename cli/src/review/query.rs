@@ -1,0 +1,268 @@
+//! One question to a route, asked in the order in which the gateway asks it.
+
+use std::{collections::BTreeMap, net::IpAddr};
+
+use mcpgate_policy::{
+    Arguments, Caller, Decision, Item, Kind, Outcome, Reason, Request, Step, Verdict,
+    config::{Auth, Protocol},
+};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::Route;
+use crate::flags::Object;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    Read,
+    Write,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum PdpAnswer {
+    Allow,
+    Deny,
+}
+
+/// A tool, prompt or resource.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Thing {
+    pub kind: Kind,
+    /// As the client sees it.
+    pub name: String,
+    /// JSON text.
+    pub annotations: Option<String>,
+    /// The backend that has a resource. Without one, any will do.
+    pub backend: Option<String>,
+}
+
+impl Thing {
+    pub fn new(kind: Kind, name: impl Into<String>) -> Self {
+        Self { kind, name: name.into(), annotations: None, backend: None }
+    }
+
+    /// The one of the three that is given.
+    pub fn one_of(names: [&Option<String>; 3]) -> anyhow::Result<Option<Self>> {
+        let mut given =
+            Kind::ALL.into_iter().zip(names).filter_map(|(kind, name)| Some(Self::new(kind, name.as_ref()?)));
+        let first = given.next();
+        anyhow::ensure!(given.next().is_none(), "give only one of tool, prompt and resource");
+        Ok(first)
+    }
+
+    /// A mode stands for the `readOnlyHint` that gives it. The route's own `modes` still win.
+    pub fn annotated(self, mut annotations: Object, mode: Option<Mode>) -> Self {
+        annotations.extend(mode.map(|mode| ("readOnlyHint".into(), (mode == Mode::Read).into())));
+        Self { annotations: (!annotations.is_empty()).then(|| Value::from(annotations).to_string()), ..self }
+    }
+}
+
+/// The HTTP request, for `http` rules and for CEL.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Http {
+    pub method: Option<String>,
+    pub path: Option<String>,
+    pub host: Option<String>,
+    pub headers: BTreeMap<String, String>,
+    pub source: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Query<'a> {
+    /// Absent for a request without a token.
+    pub caller: Option<&'a Caller>,
+    /// Absent for a request that names no item.
+    pub thing: Option<&'a Thing>,
+    pub arguments: Arguments<'a>,
+    pub http: &'a Http,
+    /// What every decision point is taken to answer.
+    pub pdp: Option<PdpAnswer>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Word {
+    Deny,
+    /// A decision point would have to be asked.
+    Pdp,
+    StepUp,
+    Allow,
+}
+
+impl Word {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Deny => "deny",
+            Self::Pdp => "pdp",
+            Self::StepUp => "stepUp",
+            Self::Allow => "allow",
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Answer {
+    pub word: Word,
+    pub reason: &'static str,
+    /// The reason, for people.
+    pub cause: String,
+    pub policy: Option<String>,
+    pub rule: Option<String>,
+    pub dry_run: Option<Box<Answer>>,
+}
+
+impl Answer {
+    pub fn refusal(reason: &'static str, cause: impl Into<String>) -> Self {
+        Self { word: Word::Deny, reason, cause: cause.into(), policy: None, rule: None, dry_run: None }
+    }
+
+    fn because(reason: Reason) -> Self {
+        Self::refusal(reason.as_str(), reason.describe())
+    }
+
+    /// The cause, and who decided.
+    pub fn why(&self) -> String {
+        match (&self.policy, &self.rule) {
+            (Some(policy), Some(rule)) => format!("{} ({rule} in {policy})", self.cause),
+            (Some(policy), None) => format!("{} ({policy})", self.cause),
+            _ => self.cause.clone(),
+        }
+    }
+}
+
+impl From<Decision> for Answer {
+    fn from(decision: Decision) -> Self {
+        let plain = Self {
+            policy: decision.policy.as_deref().map(str::to_owned),
+            rule: decision.rule.as_deref().map(str::to_owned),
+            dry_run: decision.dry_run.map(|other| Box::new(Self::from(*other))),
+            ..Self::because(decision.reason)
+        };
+        match decision.outcome {
+            Outcome::Allow => Self { word: Word::Allow, ..plain },
+            Outcome::StepUp(scopes) => {
+                Self { word: Word::StepUp, cause: format!("the token needs the scopes {}", scopes.join(" ")), ..plain }
+            }
+            // Offline, a decision point fails only by not being asked.
+            Outcome::Failed => Self {
+                word: Word::Pdp,
+                reason: "pdp_required",
+                cause: "a decision point would have to be asked".into(),
+                ..plain
+            },
+            Outcome::Deny | Outcome::Ambiguous => plain,
+        }
+    }
+}
+
+impl Route {
+    /// The holder of a token with these claims. Without `iss`, it is from the route's first issuer.
+    pub fn caller(&self, mut claims: Object) -> Caller {
+        if let Some(name) = self.issuers.first().and_then(|issuer| issuer.issuer.as_deref()) {
+            claims.entry("iss").or_insert(name.into());
+        }
+        let group_claims = self.group_claims(&claims).to_vec();
+        Caller::new(claims, &group_claims)
+    }
+
+    pub fn group_claims(&self, claims: &Object) -> &[String] {
+        let named =
+            self.issuers.iter().find(|issuer| issuer.issuer.as_deref() == claims.get("iss").and_then(Value::as_str));
+        named.or(self.issuers.first()).map_or(&[], |issuer| &issuer.group_claims)
+    }
+
+    pub fn is_http(&self) -> bool {
+        self.config.protocol == Protocol::Http
+    }
+
+    pub fn ask(&self, query: Query<'_>) -> Answer {
+        self.run(query, false).0
+    }
+
+    /// The answer, and how each rule fared.
+    pub fn explain(&self, query: Query<'_>) -> (Answer, Vec<Step>) {
+        self.run(query, true)
+    }
+
+    /// Whether a list would show the item. Unknown if a decision point would have to be asked.
+    pub fn lists(&self, query: Query<'_>) -> Option<bool> {
+        let word = self.ask(Query { arguments: Arguments::Unknown, ..query }).word;
+        (word != Word::Pdp).then_some(word != Word::Deny)
+    }
+
+    fn run(&self, query: Query<'_>, explain: bool) -> (Answer, Vec<Step>) {
+        let Self { config, engine, .. } = self;
+        let anonymous = Caller::anonymous();
+        let caller = match query.caller {
+            _ if config.unavailable.is_some() => return (Answer::because(Reason::RouteUnavailable), Vec::new()),
+            _ if config.auth == Auth::Unauthenticated => &anonymous,
+            Some(caller) => caller,
+            None => return (Answer::refusal("unauthenticated", "the route needs a token"), Vec::new()),
+        };
+        // The gateway shows no rule these two.
+        let headers = query.http.headers.iter().map(|(name, value)| (name.to_ascii_lowercase(), value.clone()));
+        let headers: Vec<_> = headers.filter(|(name, _)| name != "authorization" && name != "cookie").collect();
+        let request = Request {
+            mcp_method: query.thing.map_or("", |thing| thing.kind.method()),
+            method: query.http.method.as_deref().unwrap_or(if self.is_http() { "GET" } else { "POST" }),
+            path: query.http.path.as_deref().unwrap_or(&config.path),
+            host: query.http.host.as_deref().or(config.hostnames.first().map(String::as_str)).unwrap_or("localhost"),
+            headers: &headers,
+            source: query.http.source,
+        };
+        let admission = Answer::from(engine.admit(caller, &request));
+        let mut steps = if explain { engine.explain_admission(caller, &request) } else { Vec::new() };
+        let Some(thing) = query.thing.filter(|_| admission.word == Word::Allow && !self.is_http()) else {
+            return (admission, steps);
+        };
+        let answers = self.items(thing, query.arguments).into_iter().map(|item| {
+            let decision = match engine.decide(caller, &request, &item) {
+                Verdict::Decided(decision) => decision,
+                Verdict::Ask(pending) => {
+                    let answers = vec![query.pdp.map(|answer| answer == PdpAnswer::Allow); pending.questions().len()];
+                    pending.resolve(&answers)
+                }
+            };
+            (item, Answer::from(decision))
+        });
+        let Some((item, mut answer)) = answers.rev().max_by_key(|(_, answer)| answer.word) else {
+            return (Answer::refusal("no_such_backend", "no backend of the route has this prefix or name"), steps);
+        };
+        if let Some(refusal) = admission.dry_run {
+            answer.dry_run = (answer.word != Word::Deny).then_some(refusal);
+        }
+        steps.extend(explain.then(|| engine.explain(caller, &request, &item)).into_iter().flatten());
+        (answer, steps)
+    }
+
+    /// The thing on each backend that could have it.
+    fn items<'a>(&self, thing: &'a Thing, arguments: Arguments<'a>) -> Vec<Item<'a>> {
+        let Thing { kind, name, annotations, backend } = thing;
+        let owners: Vec<(usize, &str)> = match kind {
+            Kind::Resource => {
+                let named = self
+                    .config
+                    .backends
+                    .iter()
+                    .enumerate()
+                    .filter(|(_, b)| backend.as_ref().is_none_or(|n| *n == b.name));
+                named.map(|(index, _)| (index, name.as_str())).collect()
+            }
+            Kind::Tool | Kind::Prompt => self.config.locate(name).into_iter().collect(),
+        };
+        let annotations = annotations.as_deref();
+        let item = |(backend, own_name)| Item {
+            kind: *kind,
+            name,
+            own_name,
+            backend,
+            template: false,
+            annotations,
+            arguments,
+        };
+        owners.into_iter().map(item).collect()
+    }
+}

@@ -1,0 +1,112 @@
+//! Changes whose effect cannot be found by trying callers against names, told from the resources' text.
+
+use std::collections::BTreeSet;
+
+use mcpgate_policy::config::{Effect, Policy, Rule};
+use serde::Serialize;
+
+use super::Route;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Caveat {
+    pub route: String,
+    pub message: String,
+    /// False where the change can only take access away.
+    pub may_widen: bool,
+}
+
+/// The policies that decide.
+pub fn enforced(route: Option<&Route>) -> impl Iterator<Item = &Policy> + Clone {
+    route.into_iter().flat_map(|route| &route.policies).map(|policy| &**policy).filter(|policy| !policy.dry_run)
+}
+
+/// The rules of `route` that `other` has nothing equal to, whatever their names and places.
+pub fn rules_only_in<'a>(route: Option<&'a Route>, other: Option<&Route>) -> Vec<(&'a Policy, &'a Rule)> {
+    let meaning = |policy: &Policy, rule: &Rule| {
+        let roles = policy.roles.as_ref().filter(|_| rule.subjects.iter().any(|subject| subject.starts_with("role:")));
+        format!(
+            "{:?}",
+            (Rule { index: 0, name: None, ..rule.clone() }, roles.map(|roles| (&roles.claim, &roles.mapping)))
+        )
+    };
+    let others: BTreeSet<String> =
+        enforced(other).flat_map(|p| p.rules.iter().map(move |rule| meaning(p, rule))).collect();
+    let own = enforced(route).flat_map(|policy| policy.rules.iter().map(move |rule| (policy, rule)));
+    own.filter(|(policy, rule)| !others.contains(&meaning(policy, rule))).collect()
+}
+
+pub fn caveats(key: &str, old: Option<&Route>, new: Option<&Route>) -> Vec<Caveat> {
+    let mut caveats = Vec::new();
+    let mut add = |may_widen: bool, message: String| {
+        let caveat = Caveat { route: key.into(), message, may_widen: may_widen && new.is_some() };
+        caveats.extend((!caveats.contains(&caveat)).then_some(caveat));
+    };
+    for (is_new, side, other) in [(true, new, old), (false, old, new)] {
+        let how = if is_new { "is new or changed" } else { "is gone or changed" };
+        for (policy, rule) in rules_only_in(side, other).into_iter().filter(|(_, rule)| rule.when.is_some()) {
+            let name = rule.name.clone().unwrap_or_else(|| format!("rules[{}]", rule.index));
+            add(
+                (rule.effect == Effect::Allow) == is_new,
+                format!("{name} of {}, which has a CEL condition, {how}", policy.name),
+            );
+        }
+        for policy in enforced(side) {
+            let others = || enforced(other).filter_map(|policy| policy.cedar.as_ref());
+            let statements = policy
+                .cedar
+                .iter()
+                .flat_map(|cedar| cedar.policies.iter().enumerate().map(move |entry| (cedar, entry)));
+            for (cedar, (index, text)) in statements {
+                if !others().any(|other| other.entities == cedar.entities && other.policies.contains(text)) {
+                    let widens = text.contains(if is_new { "permit" } else { "forbid" });
+                    add(widens, format!("cedar.policies[{index}] of {}, with its entities, {how}", policy.name));
+                }
+            }
+            if let Some(pdp) = policy.pdp.as_ref().filter(|_| enforced(other).all(|other| other.pdp != policy.pdp)) {
+                add(!is_new || pdp.grants, format!("the decision point of {} {how}, and was not asked", policy.name));
+            }
+            if policy.http.is_some()
+                && enforced(other).all(|other| (&other.http, other.cluster) != (&policy.http, policy.cluster))
+            {
+                let opens = side.is_some_and(Route::is_http) && !policy.cluster;
+                add(!is_new || opens, format!("the http part of {} {how}", policy.name));
+            }
+        }
+    }
+    if let Some((old, new)) = old.zip(new) {
+        route_changes(old, new).into_iter().for_each(|message| add(true, message.into()));
+    }
+    let trials = |route: Option<&Route>| -> Vec<_> {
+        route.iter().flat_map(|r| &r.policies).filter(|p| p.dry_run).cloned().collect()
+    };
+    if trials(new).iter().any(|policy| !trials(old).contains(policy)) {
+        add(false, "a DryRun policy is new or changed; it changes no answer".into());
+    }
+    caveats
+}
+
+fn route_changes(old: &Route, new: &Route) -> Vec<&'static str> {
+    let (before, after) = (&old.config, &new.config);
+    let moved = after.backends.iter().any(|backend| {
+        let same = before.backends.iter().find(|other| other.name == backend.name);
+        same.is_none_or(|other| {
+            (&other.url, &other.credentials, &other.claim_headers)
+                != (&backend.url, &backend.credentials, &backend.claim_headers)
+        })
+    });
+    let changes = [
+        (old.issuers != new.issuers || before.public_url != after.public_url, "which tokens are accepted has changed"),
+        (
+            before.protocol != after.protocol || (new.is_http() && before.path != after.path),
+            "the protocol or the path prefix has changed",
+        ),
+        (moved, "a backend is new, or has another address, credentials or claim headers"),
+        (after.extra_methods.iter().any(|method| !before.extra_methods.contains(method)), "extraMethods has grown"),
+        (
+            after.allowed_origins.iter().any(|origin| !before.allowed_origins.contains(origin)),
+            "allowedOrigins has grown",
+        ),
+    ];
+    changes.into_iter().filter(|(changed, _)| *changed).map(|(_, message)| message).collect()
+}
