@@ -7,6 +7,7 @@ import { parseAllDocuments } from "yaml";
 import { CHART, gatewayUrl, helm, podsOf, release, settled } from "../lib/chart.mjs";
 import { edit } from "../lib/example.mjs";
 import { request } from "../lib/http.mjs";
+import { refusal } from "../lib/install.mjs";
 import { api, apply, condition, enforce, get, kubectl, kubectlOn, patch, remove } from "../lib/kube.mjs";
 import { call, startRecorder } from "../lib/mcp.mjs";
 import { MCPGATE, run, tempDir } from "../lib/processes.mjs";
@@ -69,11 +70,20 @@ test("the optional objects render, the API server accepts those it knows, and a 
 });
 
 test("every metric on the dashboard is one that the pods export", async () => {
+  // A metric with labels appears with its first sample.
+  const trial = policy("a/trial", { targetRefs: [{ name: "r" }], enforcement: "DryRun", rules: [deny(["read"])] });
+  const down = route("a/down", { authRefs: [{ name: "corp" }] }, { service: { name: "down", port: 80 } });
+  await enforce(trial, ...endpoint("a/down", 1), down, allowAll("a/down"));
+  await call(`${first}/a/r/mcp`, "read");
+  await call(`${first}/a/down/mcp`, "read");
+  await refusal(`${(await podsOf("operator"))[0].status.podIP}:8443`, {});
+
   const exported = await Promise.all(
     ["operator", "gateway"].map(async (half) => (await request(`http://${(await podsOf(half))[0].status.podIP}:9090/metrics`)).text),
   );
   const used = readFileSync(join(CHART, "files/dashboard.json"), "utf8").match(/mcpgate_\w+/g);
-  for (const name of used) assert.match(exported.join(""), new RegExp(`^# TYPE ${name.replace(/_(total|bucket)$/, "")}(_total)? `, "m"));
+  const names = exported.join("").match(/^\w+/gm);
+  assert.deepEqual(used.filter((name) => !names.includes(name)), []);
 });
 
 test("roles grant what they should and no more", async () => {

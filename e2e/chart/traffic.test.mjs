@@ -1,13 +1,14 @@
 // From `helm install` to enforced traffic on real pods, and what happens to that traffic when things break.
 import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { gatewayUrl, pods, podsOf, release, settled } from "../lib/chart.mjs";
 import { copyExample } from "../lib/example.mjs";
 import { refusal } from "../lib/install.mjs";
 import * as kube from "../lib/kube.mjs";
 import { call, connect, openSession, send, toolNames } from "../lib/mcp.mjs";
-import { run, tempDir } from "../lib/processes.mjs";
-import { SYSTEM, allow, object, policy, route, token } from "../lib/resources.mjs";
+import { ROOT, run, tempDir } from "../lib/processes.mjs";
+import { SYSTEM, allow, object, policy, route, serviceAccount, token } from "../lib/resources.mjs";
 import { eventually, sleep } from "../lib/wait.mjs";
 
 const { apply, clusterFile, condition, enforce, get, kubectl, remove, restartApiServer, serviceAccountToken } = kube;
@@ -30,6 +31,14 @@ async function leader() {
   const { spec } = await get(object("coordination.k8s.io/v1", "Lease", `${SYSTEM}/mcpgate-operator`));
   return (await podsOf("operator")).find(({ metadata }) => metadata.name === spec.holderIdentity);
 }
+
+/** Every write that mcpgate has asked of the API server, from its audit log. */
+function writes() {
+  const events = clusterFile("logs/audit.log").split("\n").slice(0, -1).map((line) => JSON.parse(line));
+  return events.filter(({ user }) => user.username.startsWith(`system:serviceaccount:${SYSTEM}:`));
+}
+
+const resourcesOf = (events) => [...new Set(events.map(({ objectRef }) => objectRef.resource))].sort();
 
 let edits = 0;
 /** Shows that changes get through again. */
@@ -94,14 +103,17 @@ test("no call goes wrong while both operators are stopped, and nothing else is b
 
 test("no call goes wrong when the API server restarts", (t) => underTraffic(t, restartApiServer));
 
-test("a gateway that is cut off turns a changed policy's Enforced false, and catches up", async () => {
+test("a gateway that is cut off turns a changed policy's Enforced false, and catches up", async (t) => {
   const [cut, other] = await podsOf("gateway");
   const session = await openSession(url, developer);
   const sum = (pod) => call(urlOf(pod), "get-sum", { ...session, args: { a: 1, b: 2 } });
   await enforce(grant("echo", "get-sum"));
 
-  const rule = `ip saddr ${cut.status.podIP} tcp dport 8443 drop`;
-  await run("nft", [`table ip cut { chain forward { type filter hook forward priority -1; ${rule}; }; }`]);
+  const { podIP } = cut.status;
+  const rules = `ip saddr ${podIP} tcp dport 8443 drop; ip daddr ${podIP} tcp sport 8443 drop`;
+  const reconnect = () => run("nft", ["flush table ip cut"]);
+  t.after(reconnect);
+  await run("nft", [`table ip cut { chain forward { type filter hook forward priority -1; ${rules}; }; }`]);
   await apply(grant("echo"));
   const { message } = await condition(grant(), "Enforced", "False", new RegExp(cut.metadata.name));
   assert.ok(!message.includes(other.metadata.name), message);
@@ -109,18 +121,32 @@ test("a gateway that is cut off turns a changed policy's Enforced false, and cat
   await condition(grant(), "Enforced", "False", /not connected/);
   await condition(route("team-a/everything"), "Enforced", "True");
 
-  await run("nft", ["delete table ip cut"]);
+  await reconnect();
   await condition(grant(), "Enforced", "True");
   assert.equal(await sum(cut), "denied");
 });
 
+test("service-account tokens work by the recipe in the manual", async () => {
+  const recipe = /```yaml\n(.*?)```/s.exec(readFileSync(`${ROOT}/docs/service-accounts.md`, "utf8"))[1];
+  await run("kubectl", ["apply", "-f", "-"], { input: recipe });
+  const authRefs = [{ namespace: SYSTEM, name: "kubernetes" }];
+  const tools = route("team-a/tools", { authRefs }, { service: { name: "everything", port: 8080, path: "/mcp" } });
+  await enforce(serviceAccount("team-a/agent"), tools);
+  await condition(policy("team-a/agents"), "Enforced", "True");
+
+  const toolsUrl = `${await gatewayUrl()}/team-a/tools/mcp`;
+  for (const [account, expected] of [["agent", "allowed"], ["default", "denied"]]) {
+    const session = await openSession(toolsUrl, await serviceAccountToken("team-a", account, "mcpgate"));
+    assert.equal(await call(toolsUrl, "echo", session), expected);
+  }
+  assert.equal(await call(toolsUrl, "echo", { bearer: await serviceAccountToken("team-a", "agent") }), 401);
+});
+
 test("a minute of steady state makes no writes but the Lease's", async () => {
   await sleep(3000);
-  const before = clusterFile("logs/audit.log").length;
+  const before = writes().length;
   await sleep(60_000);
-  const events = clusterFile("logs/audit.log").slice(before).trim().split("\n").map((line) => JSON.parse(line));
-  const ours = events.filter(({ user }) => user.username.includes("mcpgate"));
-  assert.deepEqual([...new Set(ours.map(({ objectRef }) => objectRef.resource))], ["leases"]);
+  assert.deepEqual(resourcesOf(writes().slice(before)), ["leases"]);
 });
 
 test("a session stays on its pod through any replica, and gets 404 when the pod goes", async () => {
@@ -152,11 +178,9 @@ test("a session stays on its pod through any replica, and gets 404 when the pod 
   }
 });
 
-test("the operator was forbidden nothing that it needs, and no container restarted", async () => {
-  const events = clusterFile("logs/audit.log").trim().split("\n").map((line) => JSON.parse(line));
-  const written = events.filter(({ user, responseStatus }) => user.username.includes("mcpgate") && responseStatus?.code < 300);
+test("the chart's roles allowed each kind of write, and no container restarted", async () => {
   assert.deepEqual(
-    [...new Set(written.map(({ objectRef }) => objectRef.resource))].sort(),
+    resourcesOf(writes().filter(({ responseStatus }) => responseStatus?.code < 300)),
     ["configmaps", "events", "leases", "mcpauthpolicies", "mcpjwtauths", "mcproutes", "secrets", "tokenreviews", "validatingwebhookconfigurations"],
   );
   for (const { status } of [...(await podsOf("operator")), ...(await podsOf("gateway"))]) {

@@ -32,10 +32,10 @@ function startHalf(half, address, flags, env) {
 export const startOperator = ({ address = `127.0.0.1:${freePort()}`, flags = [], env } = {}) =>
   startHalf("operator", address, flags, env);
 
-export async function startGateway(operators, { name = "gateway", bearer, flags = [] } = {}) {
+export async function startGateway(operators, { name = "gateway", bearer, ca, flags = [] } = {}) {
   return startHalf("gateway", `127.0.0.1:${freePort()}`, [
     ...operators.map(({ address }) => `--operator=${address}`),
-    `--operator-ca=${tempFile(await authority())}`,
+    `--operator-ca=${tempFile(ca ?? (await authority()))}`,
     `--token-file=${tempFile(bearer ?? (await gatewayToken()))}`,
     `--name=${name}`,
     ...flags,

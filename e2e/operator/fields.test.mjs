@@ -1,16 +1,13 @@
 // Every field that bears on security, set through the CRD, with a request that shows it taking effect.
 import assert from "node:assert/strict";
-import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { jsonServer, request } from "../lib/http.mjs";
 import { install } from "../lib/install.mjs";
-import { apply, clusterFile, condition, enforce, serviceAccountToken } from "../lib/kube.mjs";
+import { apply, clusterFile, enforce } from "../lib/kube.mjs";
 import { call, send, startRecorder } from "../lib/mcp.mjs";
-import { NODE_IP, ROOT, run, tempFile } from "../lib/processes.mjs";
-import * as make from "../lib/resources.mjs";
+import { NODE_IP } from "../lib/processes.mjs";
+import { AUDIENCE, ISSUER, JWKS, SYSTEM, allow, auth, deny, policy, route, secret, token } from "../lib/resources.mjs";
 import { eventually, sleep } from "../lib/wait.mjs";
-
-const { AUDIENCE, ISSUER, JWKS, SYSTEM, allow, auth, deny, policy, route, secret, token } = make;
 
 const { gateways } = await install({ gatewayFlags: ["--allow-unauthenticated"] });
 const backend = await startRecorder();
@@ -50,7 +47,6 @@ const wanting = (text) => jsonServer(({ body }) => ({ allow: body.includes(text)
 const [wantsArgument, wantsBackend, wantsMpe] = await Promise.all(["hello", '"operation":"call"', "mgroups"].map(wanting));
 const roles = { claim: "scope", mapping: { ro: "r" }, definitions: [{ name: "r", allowTools: ["read", "secret"], denyTools: ["secret"] }] };
 const [prompt, resource] = [(name) => ({ method: "prompts/get", params: { name } }), (name) => ({ method: "resources/read", params: { uri: `test:///${name}` } })];
-const ERROR = /^(50[234]|\{.*"error")/;
 
 // Each row: the fields, then pairs of a request and its outcome. By default a request calls `read` with a good token.
 const cases = {
@@ -146,14 +142,14 @@ const cases = {
     [{}, 403],
   ],
   "pdp.grants": [{ policy: { pdp: { url: agreeing.url, grants: false } } }, [{}, "denied"]],
-  "pdp.timeoutSeconds": [{ policy: { pdp: { url: slow.url, timeoutSeconds: 1 } } }, [{}, ERROR]],
+  "pdp.timeoutSeconds": [{ policy: { pdp: { url: slow.url, timeoutSeconds: 1 } } }, [{}, "denied"]],
   "pdp.includeArgs": [{ policy: { pdp: { url: wantsArgument.url, includeArgs: true } } }, [{}, "allowed"]],
   "pdp without includeArgs": [{ policy: { pdp: { url: wantsArgument.url } } }, [{}, "denied"]],
   "pdp.includeOperation": [{ policy: { pdp: { url: wantsBackend.url, includeOperation: true } } }, [{}, "allowed"]],
   "pdp.claimMapping": [{ policy: { pdp: { url: wantsMpe.url, claimMapping: "mpe" } } }, [{ claims: { groups: ["g"] } }, "allowed"]],
   "pdp.tls.caSecretRef": [{ policy: { pdp: { url: secure(secureAgreeing), tls: trust } } }, [{}, "allowed"]],
   "pdp.tls.insecureSkipVerify": [{ policy: { pdp: { url: secure(secureAgreeing), tls: { insecureSkipVerify: true } } } }, [{}, "allowed"]],
-  "pdp without tls": [{ policy: { pdp: { url: secure(secureAgreeing) } } }, [{}, ERROR]],
+  "pdp without tls": [{ policy: { pdp: { url: secure(secureAgreeing) } } }, [{}, "denied"]],
 };
 
 for (const [name, [fields, ...requests]] of Object.entries(cases)) {
@@ -162,8 +158,7 @@ for (const [name, [fields, ...requests]] of Object.entries(cases)) {
     for (const [{ claims, tool = "read", method, params, ...more }, expected] of requests) {
       const options = { bearer: await token(claims), ...more };
       const outcome = method ? (await send(url, method, params, options)).outcome : await call(url, tool, options);
-      if (expected instanceof RegExp) assert.match(String(outcome), expected);
-      else assert.equal(outcome, expected, JSON.stringify({ claims, tool, method, params, ...more }));
+      assert.equal(outcome, expected, JSON.stringify({ claims, tool, method, params, ...more }));
     }
   });
 }
@@ -222,21 +217,4 @@ test("scopesSupported, denial.explain and extraMethods", async () => {
     await send(url, "vendor/ping");
     assert.equal(backend.seen.length > before, set);
   }
-});
-
-test("service-account tokens work by the recipe in the manual", async () => {
-  const recipe = /```yaml\n(.*?)```/s.exec(readFileSync(`${ROOT}/docs/service-accounts.md`, "utf8"))[1];
-  // A gateway outside the cluster has no cluster DNS.
-  const reachable = recipe.replace("https://kubernetes.default.svc/", `https://${NODE_IP}:6443/`);
-  await apply(make.namespace("team-a"), make.serviceAccount("team-a/agent"), make.serviceAccount("team-a/other"));
-  await run("kubectl", ["apply", "-f", tempFile(reachable)]);
-  const tools = route("team-a/tools", { authRefs: [{ namespace: SYSTEM, name: "kubernetes" }] });
-  await enforce(...make.endpoint("team-a/backend", backend.port), tools);
-  await condition(policy("team-a/agents"), "Enforced", "True");
-
-  const as = async (...account) =>
-    call(`${gateways[0].url}/team-a/tools/mcp`, "read", { bearer: await serviceAccountToken("team-a", ...account) });
-  assert.equal(await as("agent", "mcpgate"), "allowed");
-  assert.equal(await as("other", "mcpgate"), "denied");
-  assert.equal(await as("agent"), 401);
 });

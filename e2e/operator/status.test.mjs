@@ -108,7 +108,7 @@ test("a broken resource gets a warning Event and is counted", async () => {
 });
 
 test("all of it stays closed after the operator and the gateways start afresh, and no status is rewritten", async () => {
-  const versions = () => kubectl("get", "mcpgate", "-A", "-o", "jsonpath={..resourceVersion}");
+  const versions = () => kubectl("get", "mcpgate", "-A", "-o", "jsonpath={.items[*].metadata.resourceVersion}");
   const before = await versions();
   assert.equal(await operator.stop(), 0);
   for (const gateway of gateways) assert.equal(await gateway.stop(), 0);

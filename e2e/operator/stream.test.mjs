@@ -124,13 +124,15 @@ test("a new session key seals only once every gateway has it, and sessions outli
   await expectEcho("allowed", await openSession(urls[1]));
 });
 
-test("the authority is renewed when it is due, and gateways with the old certificate still connect", async () => {
+test("the authority is renewed when it is due, and still vouches for the operator to whoever has the old certificate", async () => {
   const before = await authority();
   const due = JSON.stringify({ ...(await stored("mcpgate-ca")), renewAt: 0 });
   await patch(secret(`${SYSTEM}/mcpgate-ca`), { stringData: { "v1.json": due } });
   await eventually(async () => assert.notEqual(await authority(), before));
-  await eventually(() => assert.equal(standby.log().match(/issued this replica's certificate/g).length, 2));
-  // The gateways of the next tests hold the old one.
+  await eventually(() => assert.equal(leader.log().match(/issued this replica's certificate/g).length, 2));
+  const gateway = await startGateway([leader], { ca: before });
+  await ready(gateway);
+  await gateway.stop();
 });
 
 for (const signal of ["SIGTERM", "SIGKILL"]) {

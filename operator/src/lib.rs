@@ -19,7 +19,7 @@ mod stream;
 mod watch;
 mod webhook;
 
-use std::{convert::Infallible, io, net::SocketAddr, sync::Arc};
+use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use kube::{Api, Client, Resource, api::PatchParams, core::NamespaceResourceScope};
 use mcpgate_policy::{Environment, Install};
@@ -36,6 +36,8 @@ use crate::{lease::Election, metrics::Metrics, stream::Hub};
 
 /// The operator's name in managed fields and Events.
 const MANAGER: &str = "mcpgate-operator";
+/// The API server goes on calling a stopping pod's webhook until its Service has dropped the pod.
+const WEBHOOK_DRAIN: Duration = Duration::from_secs(3);
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -113,6 +115,9 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
     };
     context.term.send_replace(None);
     election.resign().await;
+    if context.options.webhook_listen.is_some() {
+        tokio::time::sleep(WEBHOOK_DRAIN).await;
+    }
     outcome
 }
 

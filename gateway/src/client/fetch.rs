@@ -26,7 +26,7 @@ pub struct Fetch<'a> {
 impl<'a> Fetch<'a> {
     pub fn get(url: &'a str, tls: &'a Tls) -> Self {
         let headers = HeaderMap::from_iter([
-            (header::ACCEPT, HeaderValue::from_static("application/json")),
+            (header::ACCEPT, HeaderValue::from_static("application/json, application/jwk-set+json")),
             (header::USER_AGENT, HeaderValue::from_static(concat!("mcpgate/", env!("CARGO_PKG_VERSION")))),
         ]);
         Self { url, tls, method: Method::GET, headers, body: Bytes::new(), timeout: DEFAULT_TIMEOUT }

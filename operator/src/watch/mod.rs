@@ -185,12 +185,13 @@ impl Follower {
     async fn run<K: Watched>(self, read: fn(Kind, K) -> Option<Item>) -> Infallible {
         let Source { kind, namespace } = &self.source;
         let is_tenant = namespace.as_ref().is_some_and(|namespace| *namespace != self.context.options.namespace);
+        let errors = self.context.metrics.watch_errors.get_or_create_owned(&[("kind", kind.name())]);
         let (mut pause, mut forbidden_since) = (FIRST_PAUSE, None);
         loop {
             let started = Instant::now();
             let Err(error) = self.follow(read).await else { continue };
             tracing::warn!(kind = kind.name(), namespace, %error, "cannot watch; listing again");
-            self.context.metrics.watch_errors.get_or_create(&[("kind", kind.name())]).inc();
+            errors.inc();
 
             let forbidden =
                 matches!(&error, watcher::Error::InitialListFailed(kube::Error::Api(status)) if status.code == 403);
