@@ -66,14 +66,15 @@ impl<'a> GivenArguments<'a> {
         whole.collect()
     }
 
-    /// The same without the checks, and without those whose value cannot be read.
+    /// The same without the checks. An argument whose value cannot be read is still present.
     pub fn readable(&self, reads: &Reads) -> Vec<(&Argument<'a>, Option<&Value>)> {
         let arguments: Vec<_> = match reads.whole {
             true => self.0.values().flatten().collect(),
             false => reads.keys.keys().filter_map(|key| self.get(key).ok()?).collect(),
         };
-        let entries = arguments.into_iter().filter_map(|argument| {
-            Some((argument, reads.at(&argument.name)?.has_content().then(|| argument.value()).transpose().ok()?))
+        let entries = arguments.into_iter().map(|argument| {
+            let is_read = reads.at(&argument.name).is_some_and(Reads::has_content);
+            (argument, is_read.then(|| argument.value().ok()).flatten())
         });
         entries.collect()
     }

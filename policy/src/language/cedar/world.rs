@@ -185,7 +185,7 @@ impl<'a, 'f> World<'a, 'f> {
         Ok(attributes)
     }
 
-    /// An argument that cannot be read is left out here: a leaf that reads it fails before it gets this far.
+    /// A leaf that reads an unreadable or ambiguous argument fails before it gets this far.
     fn arguments(&self, converter: &Converter) -> Result<Attributes, Fault> {
         let (given, reads) = (self.facts.arguments()?, &self.statement.uses.arguments);
         let (mut attributes, mut markers) = (Attributes::new(), Vec::new());

@@ -1,0 +1,13 @@
+//! Resources in, decisions and diagnostics out, through the crate's public interface.
+#![cfg(test)]
+
+mod broken;
+mod cedar;
+mod cel;
+mod combining;
+mod diagnostics;
+mod generate;
+mod properties;
+mod rules;
+mod support;
+mod tenants;
