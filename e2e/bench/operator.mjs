@@ -18,7 +18,9 @@ const routeId = (index) => `team-${index % NAMESPACES}/route-${index % ROUTES}`;
 
 function policyAt(index) {
   const [namespace, name] = routeId(index).split("/");
-  const rules = range(4).map((rule) => allow([`tool-${index}-${rule}`, `family-${rule}.*`], { subjects: [`group:g${index}`] }));
+  const rules = range(4).map((rule) =>
+    allow([`tool-${index}-${rule}`, `family-${rule}.*`], { subjects: [`group:g${index}`] }),
+  );
   return policy(`${namespace}/policy-${index}`, { targetRefs: [{ name }], rules });
 }
 
@@ -51,14 +53,21 @@ async function measure(name, gatewayCount, arrived) {
   }
   times.sort((a, b) => a - b);
   report(`${name}: median, slowest`, `${times[CHANGES >> 1].toFixed(0)} ms, ${times.at(-1).toFixed(0)} ms`);
-  report("  bytes sent to each gateway for one change", (((await sent()) - before) / CHANGES / gatewayCount).toFixed(0));
+  report(
+    "  bytes sent to each gateway for one change",
+    (((await sent()) - before) / CHANGES / gatewayCount).toFixed(0),
+  );
 }
 
 /** Asks each real gateway until its answer to a call has changed. */
 function enforcing() {
   const expected = granted ? "allowed" : "denied";
   const follow = async ({ url }) => {
-    for (const deadline = Date.now() + 30_000; (await call(`${url}/${routeId(0)}/mcp`, "read")) !== expected; await sleep(2)) {
+    for (
+      const deadline = Date.now() + 30_000;
+      (await call(`${url}/${routeId(0)}/mcp`, "read")) !== expected;
+      await sleep(2)
+    ) {
       assert.ok(Date.now() < deadline, `${url} never ${expected} the call`);
     }
   };
@@ -75,10 +84,15 @@ console.log(`${ROUTES} routes and ${POLICIES} policies of 4 rules, on ${cpus().l
 const started = performance.now();
 const sinceStart = () => `${((performance.now() - started) / 1000).toFixed(1)} s`;
 const operator = startOperator();
-const gateways = await Promise.all(["one", "two"].map((name) => startGateway([operator], { name, flags: ["--audit-log=off"] })));
+const gateways = await Promise.all(
+  ["one", "two"].map((name) => startGateway([operator], { name, flags: ["--audit-log=off"] })),
+);
 await eventually(() => Promise.all(gateways.map(ready)), PATIENCE);
 report("from the operator's start until two gateways are ready", sinceStart());
-report("  bytes in a snapshot", ((await metric(operator.admin, "mcpgate_operator_stream_sent_bytes_total")) / 2).toFixed(0));
+report(
+  "  bytes in a snapshot",
+  ((await metric(operator.admin, "mcpgate_operator_stream_sent_bytes_total")) / 2).toFixed(0),
+);
 const written = () => metric(operator.admin, 'mcpgate_operator_status_writes_total{result="written"}');
 await eventually(async () => assert.ok((await written()) > ROUTES + POLICIES), PATIENCE);
 report("  until every status is written", sinceStart());
@@ -102,7 +116,10 @@ for (let count = 0; count < SIMULATED; count++) {
   });
 }
 await snapshots;
-report(`${SIMULATED} simulated gateways connect and get a snapshot`, `${((performance.now() - connecting) / 1000).toFixed(1)} s`);
+report(
+  `${SIMULATED} simulated gateways connect and get a snapshot`,
+  `${((performance.now() - connecting) / 1000).toFixed(1)} s`,
+);
 await measure(`one policy change received by ${SIMULATED} simulated gateways`, SIMULATED + 2, arrivals);
 report("operator's memory", memory(operator));
 process.exit();

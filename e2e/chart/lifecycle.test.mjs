@@ -16,19 +16,34 @@ import { eventually } from "../lib/wait.mjs";
 
 const small = ["gateway.replicas=1", "operator.replicas=1", "gateway.drain.delaySeconds=0"];
 const values = [...small, "watchNamespaces={a}"];
-const parse = (text) => parseAllDocuments(text).map((document) => document.toJS()).filter(Boolean);
-const template = (...set) => helm("template", "mcpgate", CHART, `--namespace=${SYSTEM}`, ...set.map((value) => `--set=${value}`));
-const tenant = (name) => [auth(`${name}/corp`), route(`${name}/r`, { authRefs: [{ name: "corp" }] }), allowAll(`${name}/r`)];
+const parse = (text) =>
+  parseAllDocuments(text)
+    .map((document) => document.toJS())
+    .filter(Boolean);
+const template = (...set) =>
+  helm("template", "mcpgate", CHART, `--namespace=${SYSTEM}`, ...set.map((value) => `--set=${value}`));
+const tenant = (name) => [
+  auth(`${name}/corp`),
+  route(`${name}/r`, { authRefs: [{ name: "corp" }] }),
+  allowAll(`${name}/r`),
+];
 const badCel = policy("a/bad", { targetRefs: [{ name: "r" }], rules: [deny(["secret"], { when: "jwt.sub == == 1" })] });
 
 const { port } = await startRecorder();
-await apply(...[SYSTEM, "second", "a", "b"].map(namespace), ...endpoint("a/backend", port), ...endpoint("b/backend", port));
+await apply(
+  ...[SYSTEM, "second", "a", "b"].map(namespace),
+  ...endpoint("a/backend", port),
+  ...endpoint("b/backend", port),
+);
 await release("install", values);
 const first = await gatewayUrl();
 
 test("kubectl apply is refused a bad expression, with its position, as soon as helm has finished", async () => {
   await assert.rejects(apply(badCel), /spec\.rules\[0\]\.when.*(1:12|line 1, column 12)/s);
-  await assert.rejects(apply(policy("a/bad", { cedar: { policies: ["permit(principal,,"] } })), /spec\.cedar\.policies\[0\]/);
+  await assert.rejects(
+    apply(policy("a/bad", { cedar: { policies: ["permit(principal,,"] } })),
+    /spec\.cedar\.policies\[0\]/,
+  );
   await assert.rejects(apply(policy("a/bad", { rules: [allow(["*"], { mode: ["read"] })] })), /mode/);
   await assert.rejects(apply(policy("a/bad", { rules: [allow(["*"], { subjects: ["team:x"] })] })), /subjects/);
   await assert.rejects(apply(route("a/bad", {}, { url: "http://backend.b.svc/" })), /allowedHosts/);
@@ -43,7 +58,10 @@ test("a missing reference is no reason to refuse", async () => {
 
 test("the chart renders the same twice, with the binary's CRDs, and reads back as it was rendered", async () => {
   assert.equal(await template(), await template());
-  const specs = (text) => parse(text).filter(({ kind }) => kind === "CustomResourceDefinition").map(({ spec }) => spec);
+  const specs = (text) =>
+    parse(text)
+      .filter(({ kind }) => kind === "CustomResourceDefinition")
+      .map(({ spec }) => spec);
   assert.deepEqual(specs(await template()), specs(await run(MCPGATE, ["crds"])));
 
   const contains = (live, wanted, path) => {
@@ -58,12 +76,20 @@ test("the chart renders the same twice, with the binary's CRDs, and reads back a
 
 test("the optional objects render, the API server accepts those it knows, and a misspelt value is refused", async () => {
   const parts = ["ingress", "httpRoute", "serviceMonitor", "dashboard", "networkPolicy", "gateway.autoscaling"];
-  const more = ["networkPolicy.backendNamespaces={a}", "publicUrl=https://mcp.example.com", "ingress.tlsSecretName=tls", "gateway.tlsSecretName=tls"];
+  const more = [
+    "networkPolicy.backendNamespaces={a}",
+    "publicUrl=https://mcp.example.com",
+    "ingress.tlsSecretName=tls",
+    "gateway.tlsSecretName=tls",
+  ];
   const objects = parse(await template(...parts.map((part) => `${part}.enabled=true`), ...more));
   const named = (wanted) => objects.filter(({ kind }) => kind === wanted);
   assert.equal(named("Ingress")[0].spec.rules[0].host, "mcp.example.com");
   assert.deepEqual(named("HTTPRoute")[0].spec.hostnames, ["mcp.example.com"]);
-  assert.deepEqual(["ServiceMonitor", "NetworkPolicy", "HorizontalPodAutoscaler"].map((kind) => named(kind).length), [2, 2, 1]);
+  assert.deepEqual(
+    ["ServiceMonitor", "NetworkPolicy", "HorizontalPodAutoscaler"].map((kind) => named(kind).length),
+    [2, 2, 1],
+  );
   const known = objects.filter(({ kind }) => !["HTTPRoute", "ServiceMonitor"].includes(kind));
   await kubectlOn(known, "apply", "--server-side", "--force-conflicts", "--dry-run=server");
   await assert.rejects(template("gateway.replica=3"), /replica/);
@@ -79,11 +105,16 @@ test("every metric on the dashboard is one that the pods export", async () => {
   await refusal(`${(await podsOf("operator"))[0].status.podIP}:8443`, {});
 
   const exported = await Promise.all(
-    ["operator", "gateway"].map(async (half) => (await request(`http://${(await podsOf(half))[0].status.podIP}:9090/metrics`)).text),
+    ["operator", "gateway"].map(
+      async (half) => (await request(`http://${(await podsOf(half))[0].status.podIP}:9090/metrics`)).text,
+    ),
   );
   const used = readFileSync(join(CHART, "files/dashboard.json"), "utf8").match(/mcpgate_\w+/g);
   const names = exported.join("").match(/^\w+/gm);
-  assert.deepEqual(used.filter((name) => !names.includes(name)), []);
+  assert.deepEqual(
+    used.filter((name) => !names.includes(name)),
+    [],
+  );
 });
 
 test("roles grant what they should and no more", async () => {
@@ -103,7 +134,10 @@ test("roles grant what they should and no more", async () => {
     [operator, "update mcpauthpolicies -n a", false],
     [gateway, `get secrets -n ${SYSTEM}`, false],
   ]) {
-    const answer = await kubectl("auth", "can-i", `--as=${user}`, ...question.split(" ")).then(() => true, () => false);
+    const answer = await kubectl("auth", "can-i", `--as=${user}`, ...question.split(" ")).then(
+      () => true,
+      () => false,
+    );
     assert.equal(answer, expected, `${user}: ${question}`);
   }
 });
@@ -116,7 +150,8 @@ test("two installs share the cluster, each ignoring the other's namespaces", asy
   await release("install", [...small, "watchNamespaces={b}"], { namespace: "second" });
   await enforce(...tenant("b"));
   const second = await gatewayUrl("second");
-  const outcomes = () => Promise.all([`${first}/a`, `${first}/b`, `${second}/a`, `${second}/b`].map((url) => call(`${url}/r/mcp`, "read")));
+  const outcomes = () =>
+    Promise.all([`${first}/a`, `${first}/b`, `${second}/a`, `${second}/b`].map((url) => call(`${url}/r/mcp`, "read")));
   await eventually(async () => assert.deepEqual(await outcomes(), ["allowed", 404, 404, "allowed"]));
   await helm("uninstall", "mcpgate", "--namespace=second");
   await assert.rejects(apply(badCel), /when/);
@@ -142,7 +177,9 @@ test("resources outlive an uninstall and are enforced by the next install, which
   await Promise.all([...tenant("a"), badCel].map(get));
   await release("install", values);
   const url = `${await gatewayUrl()}/a/r/mcp`;
-  await eventually(async () => assert.deepEqual([await call(url, "read"), await call(url, "secret")], ["allowed", "denied"]));
+  await eventually(async () =>
+    assert.deepEqual([await call(url, "read"), await call(url, "secret")], ["allowed", "denied"]),
+  );
   await patch(badCel, { metadata: { labels: { still: "broken" } } });
   await remove(badCel);
 });

@@ -25,7 +25,8 @@ const url = (await gatewayUrl()) + PATH;
 const urlOf = (pod) => `http://${pod.status.podIP}:8080${PATH}`;
 const developer = await token({ groups: ["developers"] });
 const grant = (...tools) => policy("team-a/everything", { rules: [allow(tools, { subjects: ["group:developers"] })] });
-const scale = (namespace, name, replicas) => kubectl("scale", `--namespace=${namespace}`, `deployment/${name}`, `--replicas=${replicas}`);
+const scale = (namespace, name, replicas) =>
+  kubectl("scale", `--namespace=${namespace}`, `deployment/${name}`, `--replicas=${replicas}`);
 
 async function leader() {
   const { spec } = await get(object("coordination.k8s.io/v1", "Lease", `${SYSTEM}/mcpgate-operator`));
@@ -34,7 +35,10 @@ async function leader() {
 
 /** Every write that mcpgate has asked of the API server, from its audit log. */
 function writes() {
-  const events = clusterFile("logs/audit.log").split("\n").slice(0, -1).map((line) => JSON.parse(line));
+  const events = clusterFile("logs/audit.log")
+    .split("\n")
+    .slice(0, -1)
+    .map((line) => JSON.parse(line));
   return events.filter(({ user }) => user.username.startsWith(`system:serviceaccount:${SYSTEM}:`));
 }
 
@@ -79,7 +83,8 @@ test("an SDK client is served through the gateway's Service by a backend pod", a
 test("a client without the gateway's token gets no config", async () => {
   const address = `${(await leader()).status.podIP}:8443`;
   const others = await serviceAccountToken("team-a", "default", "mcpgate.dev/config-stream");
-  for (const token of ["", others]) assert.deepEqual((await refusal(address, { token })).map(Object.keys), [["refused"]]);
+  for (const token of ["", others])
+    assert.deepEqual((await refusal(address, { token })).map(Object.keys), [["refused"]]);
 });
 
 test("no call goes wrong in a rolling upgrade of the gateways", (t) =>
@@ -135,7 +140,10 @@ test("service-account tokens work by the recipe in the manual", async () => {
   await condition(policy("team-a/agents"), "Enforced", "True");
 
   const toolsUrl = `${await gatewayUrl()}/team-a/tools/mcp`;
-  for (const [account, expected] of [["agent", "allowed"], ["default", "denied"]]) {
+  for (const [account, expected] of [
+    ["agent", "allowed"],
+    ["default", "denied"],
+  ]) {
     const session = await openSession(toolsUrl, await serviceAccountToken("team-a", account, "mcpgate"));
     assert.equal(await call(toolsUrl, "echo", session), expected);
   }
@@ -179,10 +187,17 @@ test("a session stays on its pod through any replica, and gets 404 when the pod 
 });
 
 test("the chart's roles allowed each kind of write, and no container restarted", async () => {
-  assert.deepEqual(
-    resourcesOf(writes().filter(({ responseStatus }) => responseStatus?.code < 300)),
-    ["configmaps", "events", "leases", "mcpauthpolicies", "mcpjwtauths", "mcproutes", "secrets", "tokenreviews", "validatingwebhookconfigurations"],
-  );
+  assert.deepEqual(resourcesOf(writes().filter(({ responseStatus }) => responseStatus?.code < 300)), [
+    "configmaps",
+    "events",
+    "leases",
+    "mcpauthpolicies",
+    "mcpjwtauths",
+    "mcproutes",
+    "secrets",
+    "tokenreviews",
+    "validatingwebhookconfigurations",
+  ]);
   for (const { status } of [...(await podsOf("operator")), ...(await podsOf("gateway"))]) {
     assert.equal(status.containerStatuses[0].restartCount, 0);
   }

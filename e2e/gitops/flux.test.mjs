@@ -16,7 +16,8 @@ import { consistently, eventually } from "../lib/wait.mjs";
 
 const example = (path) => join(ROOT, "examples/gitops", path);
 const repository = tempDir();
-const git = (...args) => run("git", ["-C", repository, "-c", "user.name=e2e", "-c", "user.email=e2e@example.com", ...args]);
+const git = (...args) =>
+  run("git", ["-C", repository, "-c", "user.name=e2e", "-c", "user.email=e2e@example.com", ...args]);
 
 /** Git's smart HTTP protocol, for reading. */
 function serveGit(incoming, outgoing) {
@@ -44,16 +45,24 @@ await prepare("flux-system", "team-a");
 const [, slice] = endpoint("team-a/everything", await startEverything());
 await apply(slice);
 const storage = `127.0.0.1:${freePort()}`;
-startFlux("source-controller", `--storage-path=${tempDir()}`, `--storage-addr=${storage}`, `--storage-adv-addr=${storage}`);
+startFlux(
+  "source-controller",
+  `--storage-path=${tempDir()}`,
+  `--storage-addr=${storage}`,
+  `--storage-adv-addr=${storage}`,
+);
 startFlux("kustomize-controller");
 
-const [source, kustomization] = ["flux/source.yaml", "flux/team-a.yaml"].map((path) => parse(readFileSync(example(path), "utf8")));
+const [source, kustomization] = ["flux/source.yaml", "flux/team-a.yaml"].map((path) =>
+  parse(readFileSync(example(path), "utf8")),
+);
 Object.assign(source.spec, { url: `${(await listen(serveGit)).url}/mcpgate.git`, interval: "2s" });
 Object.assign(kustomization.spec, { retryInterval: "2s" });
 await apply(source, kustomization);
 
 const ours = [auth("team-a/corp"), route("team-a/everything"), policy("team-a/everything")];
-const isReady = async () => (await get(kustomization)).status.conditions.find(({ type }) => type === "Ready").status === "True";
+const isReady = async () =>
+  (await get(kustomization)).status.conditions.find(({ type }) => type === "Ready").status === "True";
 const expectWaiting = () => consistently(async () => assert.equal(await isReady(), false), 7);
 
 async function expectApplied() {
@@ -63,7 +72,8 @@ async function expectApplied() {
 }
 
 async function argoHealth(resource) {
-  const harness = 'obj = require("cjson").decode(io.read("*a")); local health = dofile(os.getenv("CHECK")); io.write(health.status)';
+  const harness =
+    'obj = require("cjson").decode(io.read("*a")); local health = dofile(os.getenv("CHECK")); io.write(health.status)';
   const env = { ...process.env, CHECK: example("argocd/health.lua") };
   return run("lua5.1", ["-e", harness], { env, input: JSON.stringify(await get(resource)) });
 }

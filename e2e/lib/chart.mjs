@@ -12,13 +12,23 @@ export const helm = (...args) => run("helm", args);
 /** Runs `helm install` or `helm upgrade` with these values, and waits. */
 export function release(verb, values = [], { namespace = SYSTEM, chart = CHART } = {}) {
   const set = ["image.repository=localhost/mcpgate", "image.tag=e2e", "image.pullPolicy=Never", ...values];
-  return helm(verb, "mcpgate", chart, `--namespace=${namespace}`, "--wait", "--timeout=4m", ...set.map((value) => `--set=${value}`));
+  return helm(
+    verb,
+    "mcpgate",
+    chart,
+    `--namespace=${namespace}`,
+    "--wait",
+    "--timeout=4m",
+    ...set.map((value) => `--set=${value}`),
+  );
 }
 
 /** The pods with these labels that are not being deleted. */
 export async function pods(namespace, selector) {
   const { items } = await api(`/api/v1/namespaces/${namespace}/pods?labelSelector=${selector}`);
-  return items.filter(({ metadata }) => !metadata.deletionTimestamp).map((pod) => ({ ...pod, apiVersion: "v1", kind: "Pod" }));
+  return items
+    .filter(({ metadata }) => !metadata.deletionTimestamp)
+    .map((pod) => ({ ...pod, apiVersion: "v1", kind: "Pod" }));
 }
 
 export const podsOf = (component) => pods(SYSTEM, `app.kubernetes.io/component=${component}`);

@@ -12,6 +12,8 @@ export function edit(path, change) {
 export function copyExample(folder) {
   cpSync(join(ROOT, "examples/gitops/base"), folder, { recursive: true });
   edit(join(folder, "auth.yaml"), (text) => `${text}  jwks: {inline: '${JSON.stringify(JWKS)}'}\n`);
-  edit(join(folder, "backend.yaml"), (text) => text.replace(/image: .*\n.*args: .*/, "image: localhost/everything:e2e"));
+  edit(join(folder, "backend.yaml"), (text) =>
+    text.replace(/image: .*\n.*args: .*/, "image: localhost/everything:e2e"),
+  );
   return folder;
 }

@@ -14,7 +14,8 @@ export const gatewayToken = () => serviceAccountToken(SYSTEM, "mcpgate-gateway",
 export const authority = () =>
   eventually(async () => (await get(object("v1", "ConfigMap", `${SYSTEM}/mcpgate-ca`))).data["ca.crt"]);
 
-export const ready = ({ admin }) => eventually(async () => assert.equal((await request(`${admin}/readyz`)).status, 200));
+export const ready = ({ admin }) =>
+  eventually(async () => assert.equal((await request(`${admin}/readyz`)).status, 200));
 
 /** What the chart would create. The CRDs go in by client-side apply, which limits their size. */
 export async function prepare(...namespaces) {
@@ -46,7 +47,9 @@ export async function startGateway(operators, { name = "gateway", bearer, ca, fl
 export async function install({ namespaces = [], operatorFlags, gatewayFlags } = {}) {
   await prepare(...namespaces);
   const operator = startOperator({ flags: operatorFlags });
-  const gateways = await Promise.all(["one", "two"].map((name) => startGateway([operator], { name, flags: gatewayFlags })));
+  const gateways = await Promise.all(
+    ["one", "two"].map((name) => startGateway([operator], { name, flags: gatewayFlags })),
+  );
   await Promise.all(gateways.map(ready));
   return { operator, gateways };
 }

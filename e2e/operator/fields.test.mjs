@@ -44,9 +44,18 @@ const agreeing = await jsonServer(() => ({ allow: true }));
 const secureAgreeing = await jsonServer(() => ({ allow: true }), tls);
 const slow = await jsonServer(() => sleep(3000, { allow: true }));
 const wanting = (text) => jsonServer(({ body }) => ({ allow: body.includes(text) }));
-const [wantsArgument, wantsBackend, wantsMpe] = await Promise.all(["hello", '"operation":"call"', "mgroups"].map(wanting));
-const roles = { claim: "scope", mapping: { ro: "r" }, definitions: [{ name: "r", allowTools: ["read", "secret"], denyTools: ["secret"] }] };
-const [prompt, resource] = [(name) => ({ method: "prompts/get", params: { name } }), (name) => ({ method: "resources/read", params: { uri: `test:///${name}` } })];
+const [wantsArgument, wantsBackend, wantsMpe] = await Promise.all(
+  ["hello", '"operation":"call"', "mgroups"].map(wanting),
+);
+const roles = {
+  claim: "scope",
+  mapping: { ro: "r" },
+  definitions: [{ name: "r", allowTools: ["read", "secret"], denyTools: ["secret"] }],
+};
+const [prompt, resource] = [
+  (name) => ({ method: "prompts/get", params: { name } }),
+  (name) => ({ method: "resources/read", params: { uri: `test:///${name}` } }),
+];
 
 // Each row: the fields, then pairs of a request and its outcome. By default a request calls `read` with a good token.
 const cases = {
@@ -72,12 +81,22 @@ const cases = {
   ],
   "jwks.secretRef": [{ auth: { jwks: { secretRef: ref("jwks") } } }, [{}, "allowed"]],
   discoveryUrl: [{ auth: { ...noKeys, discoveryUrl: discovery.url } }, [{}, "allowed"]],
-  allowInsecureHttp: [{ auth: { jwks: { uri: `http://${NODE_IP}:${keys.port}` }, allowInsecureHttp: true } }, [{}, "allowed"]],
+  allowInsecureHttp: [
+    { auth: { jwks: { uri: `http://${NODE_IP}:${keys.port}` }, allowInsecureHttp: true } },
+    [{}, "allowed"],
+  ],
   "an issuer's tls": [{ auth: { jwks: { uri: secure(secureKeys) }, tls: trust } }, [{}, "allowed"]],
   "an issuer without tls": [{ auth: { jwks: { uri: secure(secureKeys) } } }, [{}, 503]],
-  "an issuer's bearerSecretRef": [{ auth: { jwks: { uri: guardedKeys.url }, bearerSecretRef: ref("word") } }, [{}, "allowed"]],
+  "an issuer's bearerSecretRef": [
+    { auth: { jwks: { uri: guardedKeys.url }, bearerSecretRef: ref("word") } },
+    [{}, "allowed"],
+  ],
 
-  hostnames: [{ route: { hostnames: ["mcp.example.com"] } }, [{ headers: { host: "mcp.example.com" } }, "allowed"], [{}, 404]],
+  hostnames: [
+    { route: { hostnames: ["mcp.example.com"] } },
+    [{ headers: { host: "mcp.example.com" } }, "allowed"],
+    [{}, 404],
+  ],
   allowUnauthenticated: [{ route: { authRefs: undefined, allowUnauthenticated: true } }, [{ bearer: null }, "allowed"]],
   allowedOrigins: [
     { route: { allowedOrigins: ["https://app.example.com"] } },
@@ -107,7 +126,11 @@ const cases = {
   "a backend without tls": [{ backend: { url: secure(secureBackend) } }, [{}, 502]],
 
   subjects: [{ rule: { subjects: ["user:bob"] } }, [{ claims: { sub: "bob" } }, "allowed"], [{}, "denied"]],
-  "effect: deny": [{ policy: { rules: [allow(["*"]), deny(["read"])] } }, [{}, "denied"], [{ tool: "write" }, "allowed"]],
+  "effect: deny": [
+    { policy: { rules: [allow(["*"]), deny(["read"])] } },
+    [{}, "denied"],
+    [{ tool: "write" }, "allowed"],
+  ],
   "a rule's prompts and resources": [
     { rule: { tools: undefined, prompts: ["read"], resources: ["test:///read"] } },
     ...[prompt("read"), resource("read")].map((sent) => [sent, "allowed"]),
@@ -116,7 +139,11 @@ const cases = {
   "a rule's backends": [{ rule: { backends: ["other"] } }, [{}, "denied"]],
   scopes: [{ rule: { scopes: ["repo"] } }, [{ claims: { scope: "repo" } }, "allowed"], [{}, "denied"]],
   stepUp: [{ rule: { scopes: ["repo"], stepUp: true } }, [{}, 403]],
-  when: [{ rule: { when: "mcp.tool.arguments.org == jwt.sub" } }, [{ args: { org: "ada" } }, "allowed"], [{ args: { org: "x" } }, "denied"]],
+  when: [
+    { rule: { when: "mcp.tool.arguments.org == jwt.sub" } },
+    [{ args: { org: "ada" } }, "allowed"],
+    [{ args: { org: "x" } }, "denied"],
+  ],
   "enforcement: DryRun": [{ policy: { enforcement: "DryRun", rules: [allow(["*"])] } }, [{}, "denied"]],
   roles: [
     { policy: { roles } },
@@ -146,9 +173,15 @@ const cases = {
   "pdp.includeArgs": [{ policy: { pdp: { url: wantsArgument.url, includeArgs: true } } }, [{}, "allowed"]],
   "pdp without includeArgs": [{ policy: { pdp: { url: wantsArgument.url } } }, [{}, "denied"]],
   "pdp.includeOperation": [{ policy: { pdp: { url: wantsBackend.url, includeOperation: true } } }, [{}, "allowed"]],
-  "pdp.claimMapping": [{ policy: { pdp: { url: wantsMpe.url, claimMapping: "mpe" } } }, [{ claims: { groups: ["g"] } }, "allowed"]],
+  "pdp.claimMapping": [
+    { policy: { pdp: { url: wantsMpe.url, claimMapping: "mpe" } } },
+    [{ claims: { groups: ["g"] } }, "allowed"],
+  ],
   "pdp.tls.caSecretRef": [{ policy: { pdp: { url: secure(secureAgreeing), tls: trust } } }, [{}, "allowed"]],
-  "pdp.tls.insecureSkipVerify": [{ policy: { pdp: { url: secure(secureAgreeing), tls: { insecureSkipVerify: true } } } }, [{}, "allowed"]],
+  "pdp.tls.insecureSkipVerify": [
+    { policy: { pdp: { url: secure(secureAgreeing), tls: { insecureSkipVerify: true } } } },
+    [{}, "allowed"],
+  ],
   "pdp without tls": [{ policy: { pdp: { url: secure(secureAgreeing) } } }, [{}, "denied"]],
 };
 
@@ -166,7 +199,11 @@ for (const [name, [fields, ...requests]] of Object.entries(cases)) {
 test("credentials and claimHeaders decide what a backend is told", async () => {
   const exchange = await jsonServer(({ body }) => {
     const asked = ["audience", "resource", "scope"].map((name) => new URLSearchParams(body).get(name));
-    return { access_token: asked.join("_"), token_type: "Bearer", issued_token_type: "urn:ietf:params:oauth:token-type:access_token" };
+    return {
+      access_token: asked.join("_"),
+      token_type: "Bearer",
+      issued_token_type: "urn:ietf:params:oauth:token-type:access_token",
+    };
   }, tls);
   const asking = { audience: "api", resource: "urn:api", scopes: ["repo"] };
   const tokenExchange = { url: secure(exchange), tls: trust, clientId: "c", clientSecretRef: ref("word"), ...asking };
@@ -179,7 +216,10 @@ test("credentials and claimHeaders decide what a backend is told", async () => {
     [{ credentials: { tokenExchange } }, "authorization", "Bearer api_urn:api_repo"],
     [{ claimHeaders: { "X-User": "sub" } }, "x-user", "ada"],
   ]) {
-    assert.equal(await call(await given({ backend: fields }), "read", { bearer, headers: { "x-user": "root" } }), "allowed");
+    assert.equal(
+      await call(await given({ backend: fields }), "read", { bearer, headers: { "x-user": "root" } }),
+      "allowed",
+    );
     assert.equal(backend.seen.at(-1)[header], expected);
   }
 });
@@ -187,7 +227,15 @@ test("credentials and claimHeaders decide what a backend is told", async () => {
 test("introspection", async () => {
   const { url } = await jsonServer(({ headers, body }) => {
     const active = new URLSearchParams(body).get("token") === "opaque";
-    return headers.authorization === `Basic ${btoa("c:sesame")}` && { active, iss: ISSUER, aud: AUDIENCE, sub: "ada", exp: now() + 60 };
+    return (
+      headers.authorization === `Basic ${btoa("c:sesame")}` && {
+        active,
+        iss: ISSUER,
+        aud: AUDIENCE,
+        sub: "ada",
+        exp: now() + 60,
+      }
+    );
   });
   const gated = await given({ auth: { introspection: { url, clientId: "c", clientSecretRef: ref("word") } } });
   assert.equal(await call(gated, "read", { bearer: "opaque" }), "allowed");
@@ -203,7 +251,9 @@ test("jwksCacheSeconds and pdp.cacheSeconds bound how long an answer holds", asy
   for (const url of [byKeys, byPdp]) assert.equal(await call(url, "read"), "allowed");
   open = false;
   assert.equal(await call(byPdp, "read"), "allowed");
-  await eventually(async () => assert.deepEqual([await call(byKeys, "read"), await call(byPdp, "read")], [401, "denied"]));
+  await eventually(async () =>
+    assert.deepEqual([await call(byKeys, "read"), await call(byPdp, "read")], [401, "denied"]),
+  );
 });
 
 test("scopesSupported, denial.explain and extraMethods", async () => {

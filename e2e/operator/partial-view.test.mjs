@@ -11,29 +11,37 @@ import { consistently, eventually } from "../lib/wait.mjs";
 
 const RBAC = "rbac.authorization.k8s.io";
 
-/** Every verb on these resources, in one namespace or in all. */
-function grant(namespace, name, resources) {
+/** These resources, in one namespace or in all. */
+function grant(namespace, name, resources, verbs = ["*"]) {
   const kind = namespace ? "Role" : "ClusterRole";
   const subjects = [{ kind: "ServiceAccount", namespace: SYSTEM, name: "operator" }];
   return [
-    object(`${RBAC}/v1`, kind, `${namespace}/${name}`, { rules: [{ apiGroups: ["*"], resources, verbs: ["*"] }] }),
-    object(`${RBAC}/v1`, `${kind}Binding`, `${namespace}/${name}`, { roleRef: { apiGroup: RBAC, kind, name }, subjects }),
+    object(`${RBAC}/v1`, kind, `${namespace}/${name}`, { rules: [{ apiGroups: ["*"], resources, verbs }] }),
+    object(`${RBAC}/v1`, `${kind}Binding`, `${namespace}/${name}`, {
+      roleRef: { apiGroup: RBAC, kind, name },
+      subjects,
+    }),
   ];
 }
 
 await prepare("a", "b");
 const { port } = await startRecorder();
-const allButPolicies = ["pods", "services", "secrets", "configmaps", "endpointslices", "leases", "tokenreviews", "events"];
+const allButPolicies = ["pods", "services", "configmaps", "endpointslices", "leases", "tokenreviews", "events"];
 await apply(
   serviceAccount(`${SYSTEM}/operator`),
   ...grant("", "most", [...allButPolicies, "mcproutes", "mcpjwtauths", "*/status"]),
   ...["a", "b"].flatMap((name) => [...endpoint(`${name}/backend`, port), route(`${name}/r`), allowAll(`${name}/r`)]),
   ...grant("a", "policies", ["mcpauthpolicies"]),
+  ...grant("", "secret-names", ["secrets"], ["list", "watch"]),
+  ...grant(SYSTEM, "secrets", ["secrets"]),
+  route("a/unreadable", {}, { credentials: { bearerSecretRef: { name: "token", key: "token" } } }),
   corp,
   policy(`${SYSTEM}/guardrail`, { scope: "Cluster", targetRefs: undefined, rules: [deny(["secret"])] }),
 );
 const bearer = await serviceAccountToken(SYSTEM, "operator");
-const KUBECONFIG = tempFile(clusterFile("admin.kubeconfig").replace(/user: \{client.*\}\}/, `user: {token: ${bearer}}}`));
+const KUBECONFIG = tempFile(
+  clusterFile("admin.kubeconfig").replace(/user: \{client.*\}\}/, `user: {token: ${bearer}}}`),
+);
 const operator = startOperator({ flags: ["--watch-namespaces=a,b"], env: { KUBECONFIG } });
 const gateway = await startGateway([operator]);
 
@@ -43,6 +51,10 @@ test("it pushes nothing while it cannot see the guardrails", async () => {
   await apply(...grant(SYSTEM, "policies", ["mcpauthpolicies"]));
   await ready(gateway);
   assert.equal(await call(`${gateway.url}/a/r/mcp`, "secret"), "denied");
+});
+
+test("a Secret that it may not read closes only the route that names it", async () => {
+  assert.equal(await call(`${gateway.url}/a/unreadable/mcp`, "read"), 503);
 });
 
 test("a tenant's namespace that it may not list is left out whole, and holds up no other", async () => {

@@ -55,7 +55,10 @@ for (const validation of ["false", "warn", "strict"]) {
 
 test("the schema refuses what it can express", async () => {
   await assert.rejects(apply(policy("a/bad", { rules: [allow([])] })), /spec\.rules\[0\]\.tools/);
-  await assert.rejects(apply(route("a/bad", { allowUnauthenticated: true })), /either authRefs or allowUnauthenticated/);
+  await assert.rejects(
+    apply(route("a/bad", { allowUnauthenticated: true })),
+    /either authRefs or allowUnauthenticated/,
+  );
   await assert.rejects(apply(auth("a/bad", { algorithms: ["HS256"] })), /HS256/);
 });
 
@@ -92,7 +95,11 @@ test("objects may arrive in any order", async () => {
 });
 
 test("a policy that targets nothing says so, and follows a route's labels", async () => {
-  const selecting = policy("a/selecting", { targetRefs: undefined, selector: { matchLabels: { tier: "x" } }, rules: [allow(["*"])] });
+  const selecting = policy("a/selecting", {
+    targetRefs: undefined,
+    selector: { matchLabels: { tier: "x" } },
+    rules: [allow(["*"])],
+  });
   await apply(selecting, route("a/labelled"));
   await condition(selecting, "ResolvedRefs", "False", /no route/i);
   assert.equal((await get(selecting)).status.routes, 0);

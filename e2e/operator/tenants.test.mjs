@@ -31,7 +31,8 @@ async function expectNeighbourServed() {
 
 const urlFields = {
   backend: (url) => route("a/url", {}, { url }),
-  exchange: (url) => route("a/url", {}, { credentials: { tokenExchange: { url, clientId: "c", clientSecretRef: secretRef } } }),
+  exchange: (url) =>
+    route("a/url", {}, { credentials: { tokenExchange: { url, clientId: "c", clientSecretRef: secretRef } } }),
   keys: (uri) => auth("a/url", { jwks: { uri } }),
   issuer: (issuer) => auth("a/url", { issuer, jwks: undefined }),
   discovery: (discoveryUrl) => auth("a/url", { discoveryUrl, jwks: undefined }),
@@ -65,9 +66,16 @@ test("the install namespace may name any host, and a tenant's route to one serve
 test("a URL that discovery returns is held to the same list", async () => {
   let fetched = 0;
   const keys = await jsonServer(() => ++fetched && JWKS);
-  for (const [host, expected] of [["127.0.0.1", 503], [NODE_IP, "allowed"]]) {
+  for (const [host, expected] of [
+    ["127.0.0.1", 503],
+    [NODE_IP, "allowed"],
+  ]) {
     const { port } = await jsonServer(() => ({ issuer: ISSUER, jwks_uri: `http://${host}:${keys.port}/` }));
-    const issuer = auth("a/found", { jwks: undefined, discoveryUrl: `http://${NODE_IP}:${port}/`, allowInsecureHttp: true });
+    const issuer = auth("a/found", {
+      jwks: undefined,
+      discoveryUrl: `http://${NODE_IP}:${port}/`,
+      allowInsecureHttp: true,
+    });
     await enforce(issuer, route("a/found", { authRefs: [{ name: "found" }] }), allowAll("a/found"));
     assert.equal(await outcome("a/found"), expected);
     assert.equal(fetched > 0, expected === "allowed");
@@ -118,7 +126,11 @@ test("nor may a Service point to another namespace's Service, as a backend or in
 });
 
 test("a route keeps what it holds against one that is created or edited to overlap it", async () => {
-  const overlaps = [{ path: "/b-holds" }, { path: "/b-holds", hostnames: ["127.0.0.1"] }, { path: "/", protocol: "Http" }];
+  const overlaps = [
+    { path: "/b-holds" },
+    { path: "/b-holds", hostnames: ["127.0.0.1"] },
+    { path: "/", protocol: "Http" },
+  ];
   // a/manual is a route of long standing, and sorts before b/r.
   for (const id of ["a/new", "a/manual"]) {
     for (const spec of overlaps) {
@@ -154,7 +166,11 @@ test("no one takes another namespace's default paths or /.well-known/, or advert
 
 test("a tenant's Cluster policy is broken, and affects its own namespace only", async () => {
   await enforce(route("a/own"), allowAll("a/own"), route("b/closed"));
-  const reaching = policy("a/reaching", { scope: "Cluster", targetRefs: undefined, rules: [deny(["read"]), allow(["*"])] });
+  const reaching = policy("a/reaching", {
+    scope: "Cluster",
+    targetRefs: undefined,
+    rules: [deny(["read"]), allow(["*"])],
+  });
   await apply(reaching);
   await condition(reaching, "Accepted", "False", /spec\.scope/);
   await expectNeighbourServed();
@@ -170,7 +186,8 @@ test("a tenant's Cluster policy is broken, and affects its own namespace only", 
 });
 
 test("a Cluster policy of the install namespace binds the namespaces that it names, or all", async () => {
-  const guardrail = (spec) => policy(`${SYSTEM}/guardrail`, { scope: "Cluster", targetRefs: undefined, rules: [deny(["secret"])], ...spec });
+  const guardrail = (spec) =>
+    policy(`${SYSTEM}/guardrail`, { scope: "Cluster", targetRefs: undefined, rules: [deny(["secret"])], ...spec });
   const secrets = async () => [await at("/a/own/mcp", {}, "secret"), await at("/b-holds", {}, "secret")];
   await enforce(guardrail({ namespaces: ["a"] }));
   assert.deepEqual(await secrets(), ["denied", "allowed"]);
@@ -182,7 +199,10 @@ test("a Cluster policy of the install namespace binds the namespaces that it nam
 
 test("a Cluster policy's http rules restrict, and open no Http route", async () => {
   const http = { rules: ['!("x-refuse" in request.headers)'] };
-  await enforce(route("a/plain", { protocol: "Http" }), policy(`${SYSTEM}/http`, { scope: "Cluster", targetRefs: undefined, http }));
+  await enforce(
+    route("a/plain", { protocol: "Http" }),
+    policy(`${SYSTEM}/http`, { scope: "Cluster", targetRefs: undefined, http }),
+  );
   assert.equal(await outcome("a/plain"), 403);
   await enforce(policy("a/plain", { http: { rules: ["true"] } }));
   assert.equal(await outcome("a/plain"), "allowed");
@@ -190,7 +210,8 @@ test("a Cluster policy's http rules restrict, and open no Http route", async () 
 });
 
 test("another namespace's issuer needs allowedNamespaces, and its tokens are forwarded only with allowTokenForwarding", async () => {
-  const borrowing = (credentials) => route("a/borrowing", { authRefs: [{ namespace: "b", name: "lent" }] }, { credentials });
+  const borrowing = (credentials) =>
+    route("a/borrowing", { authRefs: [{ namespace: "b", name: "lent" }] }, { credentials });
   await apply(auth("b/lent"), borrowing(), allowAll("a/borrowing"));
   await notReady(borrowing(), /allowedNamespaces/);
   assert.equal(await outcome("a/borrowing"), 503);
@@ -203,7 +224,10 @@ test("another namespace's issuer needs allowedNamespaces, and its tokens are for
     await notReady(borrowing(), /allowTokenForwarding/);
     assert.equal(await outcome("a/borrowing"), 503);
   }
-  await enforce(auth("b/lent", { allowedNamespaces: ["a"], allowTokenForwarding: true }), borrowing({ passthrough: true }));
+  await enforce(
+    auth("b/lent", { allowedNamespaces: ["a"], allowTokenForwarding: true }),
+    borrowing({ passthrough: true }),
+  );
   assert.equal(await outcome("a/borrowing"), "allowed");
   assert.match(backend.seen.at(-1).authorization, /^Bearer eyJ/);
 });

@@ -1,6 +1,12 @@
 //! The gateway's end of the config stream. Whatever goes wrong here, the last config stays in force.
 
-use std::{convert::Infallible, io, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use mcpgate_policy::{
     config::{Config, Secret, Tls},
@@ -17,7 +23,7 @@ use tokio_rustls::{TlsConnector, client::TlsStream};
 use crate::Configurator;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(3);
-const MAX_MESSAGE_BYTES: u64 = 256 << 20;
+const MAX_MESSAGE_BYTES: usize = 256 << 20;
 
 /// Where a gateway gets its config.
 #[derive(clap::Args, Clone, Debug)]
@@ -51,6 +57,10 @@ enum Interruption {
     Refused(String),
     #[error("cannot use {}: {reason}", path.display())]
     File { path: PathBuf, reason: String },
+    #[error("the operator closed the stream")]
+    Closed,
+    #[error("the config is over the limit of {} MiB", MAX_MESSAGE_BYTES >> 20)]
+    TooLarge,
     #[error("no answer in time")]
     Silent(#[from] tokio::time::error::Elapsed),
     #[error(transparent)]
@@ -134,9 +144,9 @@ impl Follower {
     }
 }
 
-async fn read(path: &PathBuf) -> Result<String, Interruption> {
+async fn read(path: &Path) -> Result<String, Interruption> {
     let text = tokio::fs::read_to_string(path).await;
-    text.map_err(|error| Interruption::File { path: path.clone(), reason: error.to_string() })
+    text.map_err(|error| Interruption::File { path: path.into(), reason: error.to_string() })
 }
 
 async fn send(connection: &mut TlsStream<TcpStream>, message: &impl serde::Serialize) -> io::Result<()> {
@@ -146,16 +156,17 @@ async fn send(connection: &mut TlsStream<TcpStream>, message: &impl serde::Seria
 
 /// The next line, in a buffer of its own so that a snapshot's is not kept.
 async fn receive(connection: &mut (impl AsyncBufRead + Unpin)) -> Result<Vec<u8>, Interruption> {
-    timeout(stream::SILENCE_LIMIT, connection.fill_buf()).await??;
     let mut line = Vec::new();
-    timeout(stream::UPDATE_LIMIT, connection.take(MAX_MESSAGE_BYTES).read_until(b'\n', &mut line)).await??;
-    match line.last() {
-        Some(b'\n') => Ok(line),
-        _ if line.len() as u64 == MAX_MESSAGE_BYTES => {
-            Err(io::Error::other(format!("the config is over the limit of {} MiB", MAX_MESSAGE_BYTES >> 20)).into())
+    while line.last() != Some(&b'\n') {
+        let arrived = timeout(stream::SILENCE_LIMIT, connection.fill_buf()).await??.len();
+        if connection.take(arrived as u64).read_until(b'\n', &mut line).await? == 0 {
+            return Err(Interruption::Closed);
         }
-        _ => Err(io::Error::other("the operator closed the stream").into()),
+        if line.len() > MAX_MESSAGE_BYTES {
+            return Err(Interruption::TooLarge);
+        }
     }
+    Ok(line)
 }
 
 fn decode(line: &[u8]) -> Result<FromOperator, String> {

@@ -85,3 +85,37 @@ fn flaws(request: &Submission, environment: &Environment) -> Vec<Diagnostic> {
 fn content(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
     object.as_object().into_iter().flatten().filter(|(name, _)| !["metadata", "status"].contains(&name.as_str()))
 }
+
+#[cfg(test)]
+mod tests {
+    use mcpgate_policy::Install;
+
+    use super::*;
+
+    fn policy(when: &str, label: &str) -> Value {
+        json!({
+            "kind": "McpAuthPolicy",
+            "metadata": {"namespace": "a", "name": "p", "labels": {"l": label}},
+            "spec": {"targetRefs": [{"name": "missing"}], "rules": [{"effect": "deny", "subjects": ["*"], "when": when}]},
+        })
+    }
+
+    fn refused_fields(object: Value, old: Option<Value>) -> Vec<String> {
+        let request =
+            serde_json::from_str(&json!({"uid": "u", "object": object, "oldObject": old}).to_string()).unwrap();
+        let flaws = flaws(&request, &Environment::Cluster(Install::default()));
+        flaws.iter().filter(|found| found.is_error()).map(|found| found.field.to_string()).collect()
+    }
+
+    #[test]
+    fn a_flaw_is_refused_and_a_missing_reference_is_not() {
+        assert_eq!(refused_fields(policy("1 ==", ""), None), ["spec.rules[0].when"]);
+        assert!(refused_fields(policy("jwt.sub == 'a'", ""), None).is_empty());
+    }
+
+    #[test]
+    fn a_broken_object_may_change_its_metadata_and_nothing_else() {
+        assert!(refused_fields(policy("1 ==", "new"), Some(policy("1 ==", "old"))).is_empty());
+        assert_eq!(refused_fields(policy("2 ==", ""), Some(policy("1 ==", ""))), ["spec.rules[0].when"]);
+    }
+}

@@ -20,8 +20,6 @@ pub const AUDIENCE: &str = "mcpgate.dev/config-stream";
 pub const PING_INTERVAL: Duration = Duration::from_secs(3);
 /// How long either end waits for a sign of life.
 pub const SILENCE_LIMIT: Duration = Duration::from_secs(10);
-/// How long an update may take to be sent, applied and answered.
-pub const UPDATE_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

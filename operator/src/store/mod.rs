@@ -3,6 +3,8 @@
 mod network;
 mod resource;
 mod secrets;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -104,7 +106,7 @@ impl Store {
         };
     }
 
-    /// Fetches the Secrets that resources name, and drops the rest. False if the API server failed to give one.
+    /// Fetches the Secrets that resources name, and drops the rest. False while it is not known whether one exists.
     pub async fn fetch_secrets(&mut self, context: &Context) -> bool {
         let served = self.resources.iter().filter(|(key, _)| is_served(&self.forbidden, key));
         let named = served.flat_map(|(key, resource)| {

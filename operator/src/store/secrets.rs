@@ -23,6 +23,8 @@ struct Entry {
     /// Nothing if it does not exist, or has never been fetched.
     content: Option<Content>,
     fetch_at: Option<Instant>,
+    /// Whether the API server has ever given it, or said that it is missing or forbidden.
+    answered: bool,
 }
 
 struct Content {
@@ -60,11 +62,16 @@ impl Secrets {
         true
     }
 
-    /// False if a fetch is still owed. Until it succeeds, the Secret keeps its last value or counts as missing.
+    /// False if there is no answer yet about some Secret. Until a fetch succeeds, a Secret keeps its last value
+    /// or counts as missing.
     pub async fn fetch(&mut self, client: &Client, named: BTreeSet<Key>) -> bool {
         self.0.retain(|key, _| named.contains(key));
         for key in named {
-            self.0.entry(key).or_insert_with(|| Entry { content: None, fetch_at: Some(Instant::now()) });
+            self.0.entry(key).or_insert_with(|| Entry {
+                content: None,
+                fetch_at: Some(Instant::now()),
+                answered: false,
+            });
         }
         let due: Vec<_> = self
             .0
@@ -73,7 +80,7 @@ impl Secrets {
             .map(|(key, entry)| refresh(client, key, entry))
             .collect();
         stream::iter(due).buffer_unordered(CONCURRENT_FETCHES).collect::<()>().await;
-        self.0.values().all(|entry| entry.fetch_at.is_none())
+        self.0.values().all(|entry| entry.answered)
     }
 }
 
@@ -85,10 +92,14 @@ async fn refresh(client: &Client, key: &Key, entry: &mut Entry) {
                 let object = Object::parse(secret.to_value(&Kind::Secret.resource()))?;
                 Some(Content { object, resource_version: secret.resource_version()? })
             });
-            *entry = Entry { content, fetch_at: None };
+            *entry = Entry { content, fetch_at: None, answered: true };
             return;
         }
-        Ok(Err(error)) => error.to_string(),
+        Ok(Err(error)) => {
+            // A tenant can cause this in its own namespace, so nothing else may wait for it.
+            entry.answered |= matches!(&error, kube::Error::Api(status) if status.code == 403);
+            error.to_string()
+        }
         Err(elapsed) => elapsed.to_string(),
     };
     tracing::warn!(namespace = key.namespace, name = key.name, error, "cannot fetch a Secret");

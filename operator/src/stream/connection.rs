@@ -2,7 +2,7 @@
 //!
 //! Only one message is ever unanswered. A slow gateway therefore skips versions, and nothing queues up for it.
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use futures_util::StreamExt;
 use mcpgate_policy::stream::{self, FromGateway, FromOperator, Hello};
@@ -24,6 +24,8 @@ use crate::{Context, listen};
 
 const HELLO_LIMIT: Duration = Duration::from_secs(5);
 const MAX_MESSAGE_BYTES: usize = 16 << 10;
+/// A large update gets more time to be sent and applied.
+const SLOWEST_BYTES_PER_SECOND: usize = 100_000;
 /// A stream ends at this age, so that a token is reviewed again and a revoked one stops working.
 const MAX_AGE: Duration = Duration::from_secs(60 * 60);
 
@@ -67,11 +69,7 @@ async fn admit(context: &Context, socket: TcpStream, peer: SocketAddr) -> io::Re
     Ok(())
 }
 
-async fn feed(
-    context: &Context,
-    member: &Member<'_>,
-    connection: &mut Connection,
-) -> io::Result<std::convert::Infallible> {
+async fn feed(context: &Context, member: &Member<'_>, connection: &mut Connection) -> io::Result<Infallible> {
     let mut versions = member.hub.latest.subscribe();
     versions.mark_changed();
     let mut acked: Option<Arc<Version>> = None;
@@ -80,14 +78,14 @@ async fn feed(
             _ = versions.changed() => {}
             unasked = connection.receive::<FromGateway>() => return Err(unasked.err().unwrap_or_else(out_of_turn)),
             () = sleep(stream::PING_INTERVAL) => {
-                connection.ask(&stream::encode(&FromOperator::Ping)?, stream::SILENCE_LIMIT).await?;
+                connection.ask(&stream::encode(&FromOperator::Ping)?).await?;
                 continue;
             }
         }
         let Some(version) = versions.borrow_and_update().clone() else { continue };
         let update = version.update_from(acked.as_deref())?;
         context.metrics.sent_bytes.inc_by(update.len() as u64);
-        match connection.ask(&update, stream::UPDATE_LIMIT).await? {
+        match connection.ask(&update).await? {
             FromGateway::Ack => {
                 member.answer(Some(version.serial));
                 acked = Some(version);
@@ -138,13 +136,14 @@ impl Connection {
         serde_json::from_str(&line).map_err(|_| io::Error::other("the gateway sent an unreadable message"))
     }
 
-    async fn ask(&mut self, message: &[u8], limit: Duration) -> io::Result<FromGateway> {
+    async fn ask(&mut self, message: &[u8]) -> io::Result<FromGateway> {
         let exchange = async {
             self.0.get_mut().write_all(message).await?;
             self.0.get_mut().flush().await?;
             self.receive().await
         };
-        timeout(limit, exchange).await?
+        let allowance = Duration::from_secs((message.len() / SLOWEST_BYTES_PER_SECOND) as u64);
+        timeout(stream::SILENCE_LIMIT + allowance, exchange).await?
     }
 
     async fn close(mut self, last: &FromOperator) -> io::Result<()> {

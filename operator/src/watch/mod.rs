@@ -29,7 +29,7 @@ use crate::{Context, Options, Tasks, store::Peer, stream::GatewayPod};
 /// An API server that is starting forbids everything for a moment. This is longer.
 const FORBIDDEN_LIMIT: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(4);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -159,7 +159,7 @@ pub fn start(context: &Arc<Context>, tasks: &mut Tasks) -> mpsc::Receiver<Change
     receiver
 }
 
-fn item(kind: Kind, document: Document) -> Option<Item> {
+pub fn item(kind: Kind, document: Document) -> Option<Item> {
     match kind {
         Kind::JwtAuth | Kind::Route | Kind::Policy => Some(Item::Resource(document.into())),
         Kind::GatewayPod => GatewayPod::read(&document).map(Item::GatewayPod),
@@ -193,13 +193,15 @@ impl Follower {
             tracing::warn!(kind = kind.name(), namespace, %error, "cannot watch; listing again");
             errors.inc();
 
-            let forbidden =
-                matches!(&error, watcher::Error::InitialListFailed(kube::Error::Api(status)) if status.code == 403);
-            forbidden_since = forbidden.then(|| forbidden_since.unwrap_or(started));
+            // An attempt that lasted a while was a working watch.
+            if started.elapsed() > FORBIDDEN_LIMIT {
+                (pause, forbidden_since) = (FIRST_PAUSE, None);
+            }
+            forbidden_since = is_forbidden(&error).then(|| forbidden_since.unwrap_or_else(Instant::now));
             let given_up = is_tenant && forbidden_since.is_some_and(|since| since.elapsed() > FORBIDDEN_LIMIT);
             self.send(if given_up { Change::Forbidden } else { Change::Lost }(self.source.clone())).await;
-            pause = if started.elapsed() > LONGEST_PAUSE { FIRST_PAUSE } else { LONGEST_PAUSE.min(pause * 2) };
             sleep(pause).await;
+            pause = LONGEST_PAUSE.min(pause * 2);
         }
     }
 
@@ -229,4 +231,9 @@ impl Follower {
         // The receiver goes only with the term, and so does this task.
         self.changes.send(change).await.ok();
     }
+}
+
+fn is_forbidden(error: &watcher::Error) -> bool {
+    use watcher::Error::{InitialListFailed, WatchStartFailed};
+    matches!(error, InitialListFailed(kube::Error::Api(status)) | WatchStartFailed(kube::Error::Api(status)) if status.code == 403)
 }

@@ -1,0 +1,126 @@
+use std::sync::Arc;
+
+use kube::ResourceExt;
+use mcpgate_policy::{Install, config::Route};
+use serde_json::{Value, json};
+
+use super::*;
+use crate::watch::{self, Document};
+
+fn item(kind: Kind, object: &Value) -> (Key, Option<Item>) {
+    let document: Document = serde_json::from_str(&object.to_string()).unwrap();
+    (Key::new(kind, &document.namespace().unwrap(), &document.name_any()), watch::item(kind, document))
+}
+
+fn route(namespace: &str, generation: u8, path: &str) -> Value {
+    let backends = [json!({"name": "main", "service": {"name": "backend", "port": 80}})];
+    json!({
+        "metadata": {"namespace": namespace, "name": "r", "uid": namespace, "generation": generation},
+        "spec": {"path": path, "allowUnauthenticated": true, "backends": backends},
+    })
+}
+
+fn pod(address: &str, phase: &str) -> Value {
+    json!({"metadata": {"namespace": "b", "name": "p"}, "spec": {}, "status": {"phase": phase, "podIPs": [{"ip": address}]}})
+}
+
+fn source(kind: Kind, namespace: &str) -> Source {
+    Source { kind, namespace: Some(namespace.into()) }
+}
+
+impl Store {
+    fn put(&mut self, kind: Kind, object: &Value) {
+        let (key, item) = item(kind, object);
+        self.apply(Change::Changed(key, item));
+    }
+
+    /// Compiles until nothing is left to do. Gives each route's namespace and path, and `!` if it has no endpoint.
+    fn settle(&mut self) -> Vec<String> {
+        let describe = |route: &Arc<Route>| {
+            let served = route.backends.iter().flat_map(|backend| backend.endpoints.iter().flatten()).count() > 0;
+            format!("{} {}{}", route.namespace, route.path, if served { "" } else { "!" })
+        };
+        loop {
+            let compiled = self.compile(&Environment::Cluster(Install::default()));
+            if !self.is_dirty() {
+                return compiled.config.routes.values().map(describe).collect();
+            }
+        }
+    }
+}
+
+/// The namespaces `a` and `b`, each with a Service that points to 10.0.0.1.
+fn with_backends() -> Store {
+    let mut store = Store::default();
+    for namespace in ["a", "b"] {
+        let metadata =
+            json!({"namespace": namespace, "name": "backend", "labels": {"kubernetes.io/service-name": "backend"}});
+        let (ports, endpoints) = (json!([{"port": 80}]), json!([{"addresses": ["10.0.0.1"]}]));
+        store.put(Kind::Service, &json!({"metadata": metadata, "spec": {"ports": ports}}));
+        store.put(Kind::EndpointSlice, &json!({"metadata": metadata, "ports": ports, "endpoints": endpoints}));
+    }
+    store
+}
+
+#[test]
+fn the_view_is_whole_only_while_every_source_is_current() {
+    let (routes, policies) = (source(Kind::Route, "a"), source(Kind::Policy, "a"));
+    let mut store = Store::new(vec![routes.clone(), policies.clone()]);
+    store.apply(Change::Listed(routes, vec![]));
+    assert!(!store.is_whole());
+    store.apply(Change::Listed(policies.clone(), vec![]));
+    assert!(store.is_whole());
+    store.apply(Change::Lost(policies));
+    assert!(!store.is_whole());
+}
+
+#[test]
+fn a_new_list_removes_what_it_lacks_from_its_own_namespace() {
+    let mut store = with_backends();
+    store.put(Kind::Route, &route("a", 1, "/x"));
+    store.put(Kind::Route, &route("b", 1, "/y"));
+    store.apply(Change::Listed(source(Kind::Route, "a"), vec![]));
+    assert_eq!(store.settle(), ["b /y"]);
+}
+
+#[test]
+fn a_namespace_with_a_forbidden_source_is_left_out_until_it_is_listed() {
+    let mut store = with_backends();
+    store.put(Kind::Route, &route("a", 1, "/x"));
+    store.apply(Change::Forbidden(source(Kind::Policy, "a")));
+    store.apply(Change::Lost(source(Kind::Policy, "a")));
+    assert!(store.is_whole() && store.settle().is_empty());
+    store.apply(Change::Listed(source(Kind::Policy, "a"), vec![]));
+    assert!(store.is_dirty());
+    assert_eq!(store.settle(), ["a /x"]);
+}
+
+#[test]
+fn a_path_is_held_before_any_status_says_so_and_passes_on_when_it_is_let_go() {
+    let mut store = with_backends();
+    store.put(Kind::Route, &route("b", 1, "/x"));
+    store.settle();
+    store.put(Kind::Route, &route("b", 2, "/x"));
+    store.put(Kind::Route, &route("a", 1, "/x"));
+    assert_eq!(store.settle(), ["b /x"]);
+    store.put(Kind::Route, &route("b", 3, "/y"));
+    assert_eq!(store.settle(), ["a /x", "b /y"]);
+}
+
+#[test]
+fn only_what_a_route_depends_on_causes_a_compile() {
+    let mut store = with_backends();
+    store.put(Kind::Route, &route("a", 1, "/x"));
+    store.settle();
+    store.put(Kind::Route, &route("a", 1, "/x"));
+    store.put(Kind::Service, &json!({"metadata": {"namespace": "a", "name": "other"}}));
+    store.put(Kind::Pod, &pod("10.0.0.2", "Running"));
+    store.apply(Change::Changed(Key::new(Kind::Secret, "a", "other"), Some(Item::Secret(Some("1".into())))));
+    assert!(!store.is_dirty());
+
+    for (phase, expected) in [("Running", "a /x!"), ("Succeeded", "a /x")] {
+        store.put(Kind::Pod, &pod("10.0.0.1", phase));
+        assert!(store.is_dirty());
+        assert_eq!(store.settle(), [expected]);
+    }
+}
