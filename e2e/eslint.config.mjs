@@ -2,7 +2,7 @@ import js from "@eslint/js";
 import globals from "globals";
 
 export default [
-  { ignores: ["**/node_modules/", "**/.venv*/"] },
   js.configs.recommended,
-  { languageOptions: { globals: globals.node } },
+  { files: ["e2e/**"], languageOptions: { globals: globals.node } },
+  { files: ["cli/**"], languageOptions: { globals: globals.browser } },
 ];

@@ -8,10 +8,10 @@ import { CHART, gatewayUrl, helm, podsOf, release, settled } from "../lib/chart.
 import { edit } from "../lib/example.mjs";
 import { request } from "../lib/http.mjs";
 import { refusal } from "../lib/install.mjs";
-import { api, apply, condition, enforce, get, kubectl, kubectlOn, patch, remove } from "../lib/kube.mjs";
+import { api, apply, clusterFile, condition, enforce, get, kubectl, kubectlOn, patch, remove } from "../lib/kube.mjs";
 import { call, startRecorder } from "../lib/mcp.mjs";
 import { MCPGATE, run, tempDir } from "../lib/processes.mjs";
-import { SYSTEM, allow, allowAll, auth, deny, endpoint, namespace, policy, route } from "../lib/resources.mjs";
+import { SYSTEM, allow, allowAll, auth, deny, endpoint, namespace, policy, route, secret } from "../lib/resources.mjs";
 import { eventually } from "../lib/wait.mjs";
 
 const small = ["gateway.replicas=1", "operator.replicas=1", "gateway.drain.delaySeconds=0"];
@@ -182,4 +182,16 @@ test("resources outlive an uninstall and are enforced by the next install, which
   );
   await patch(badCel, { metadata: { labels: { still: "broken" } } });
   await remove(badCel);
+});
+
+test("the gateway serves HTTPS from a Secret", async () => {
+  // The API server's certificate stands in for the gateway's own.
+  await apply(
+    secret(`${SYSTEM}/tls`, { "tls.crt": clusterFile("apiserver.crt"), "tls.key": clusterFile("apiserver.key") }),
+  );
+  await release("upgrade", [...values, "gateway.tlsSecretName=tls", "gateway.service.port=443"]);
+  const url = `${(await gatewayUrl()).replace("http:", "https:")}/a/r/mcp`;
+  const options = { method: "POST", ca: clusterFile("ca.crt"), servername: "kubernetes.default.svc" };
+  const { headers } = await eventually(() => request(url, options));
+  assert.match(headers["www-authenticate"], /"https:\/\/mcpgate-gateway.mcpgate-system.svc\/.well-known/);
 });

@@ -34,13 +34,15 @@ export const startOperator = ({ address = `127.0.0.1:${freePort()}`, flags = [],
   startHalf("operator", address, flags, env);
 
 export async function startGateway(operators, { name = "gateway", bearer, ca, flags = [] } = {}) {
-  return startHalf("gateway", `127.0.0.1:${freePort()}`, [
+  const gateway = startHalf("gateway", `127.0.0.1:${freePort()}`, [
     ...operators.map(({ address }) => `--operator=${address}`),
     `--operator-ca=${tempFile(ca ?? (await authority()))}`,
     `--token-file=${tempFile(bearer ?? (await gatewayToken()))}`,
     `--name=${name}`,
     ...flags,
   ]);
+  await eventually(() => request(`${gateway.admin}/healthz`));
+  return gateway;
 }
 
 /** One operator and two gateways, ready. */

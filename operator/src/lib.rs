@@ -42,8 +42,8 @@ const WEBHOOK_DRAIN: Duration = Duration::from_secs(3);
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    #[error("cannot find a cluster; outside one, set KUBECONFIG")]
-    Cluster(#[source] Box<kube::Error>),
+    #[error("cannot find a cluster; outside one, set KUBECONFIG: {0}")]
+    Cluster(String),
     #[error("cannot listen on {0}")]
     Listen(SocketAddr, #[source] io::Error),
     #[error("the system gives no random numbers")]
@@ -91,7 +91,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
     let context = Arc::new(Context {
         identity: options.identity.clone().map_or_else(random_identity, Ok)?,
         environment: Environment::Cluster(install),
-        client: Client::try_default().await.map_err(|error| Error::Cluster(error.into()))?,
+        client: Client::try_default().await.map_err(|error| Error::Cluster(error.to_string()))?,
         metrics: Metrics::new(),
         tls: RwLock::default(),
         term: sync::watch::Sender::default(),

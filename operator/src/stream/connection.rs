@@ -13,7 +13,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_rustls::server::TlsStream;
-use tokio_util::codec::{FramedRead, LinesCodec};
+use tokio_util::codec::{FramedRead, LinesCodec, LinesCodecError};
 
 use super::{
     Hub,
@@ -131,7 +131,11 @@ struct Connection(FramedRead<TlsStream<TcpStream>, LinesCodec>);
 
 impl Connection {
     async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        let line = self.0.next().await.ok_or(io::ErrorKind::UnexpectedEof)?.map_err(io::Error::other)?;
+        let line = match self.0.next().await {
+            Some(Ok(line)) => line,
+            Some(Err(too_long @ LinesCodecError::MaxLineLengthExceeded)) => return Err(io::Error::other(too_long)),
+            Some(Err(LinesCodecError::Io(_))) | None => return Err(io::Error::other("the connection closed")),
+        };
         // serde's message is dropped, because it may quote a token.
         serde_json::from_str(&line).map_err(|_| io::Error::other("the gateway sent an unreadable message"))
     }
