@@ -1,6 +1,7 @@
 // From `helm install` to enforced traffic on real pods, and what happens to that traffic when things break.
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
+import { Agent } from "node:http";
 import { test } from "node:test";
 import { gatewayUrl, pods, podsOf, release, settled } from "../lib/chart.mjs";
 import { copyExample } from "../lib/example.mjs";
@@ -48,19 +49,20 @@ let edits = 0;
 /** Shows that changes get through again. */
 const expectFollowing = () => enforce(grant("echo", `edit-${++edits}`));
 
-/** Calls an allowed and a denied tool in turn, in one session, for as long as `disturb` runs. */
+/** Calls an allowed and a denied tool in turn, in one session, on new and on kept connections, for as long as `disturb` runs. */
 async function underTraffic(t, disturb) {
   const session = await openSession(url, developer);
   const seen = { echo: {}, "get-env": {} };
   let running = true;
-  const traffic = (async () => {
+  const caller = async (agent) => {
     for (; running; await sleep(20)) {
       for (const [tool, outcomes] of Object.entries(seen)) {
-        const outcome = await call(url, tool, session).catch(String);
+        const outcome = await call(url, tool, { ...session, agent }).catch(String);
         outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
       }
     }
-  })();
+  };
+  const traffic = Promise.all([false, new Agent({ keepAlive: true })].map(caller));
   try {
     await disturb();
     await expectFollowing();

@@ -20,9 +20,10 @@ export const toolNames = async (client) => (await client.listTools()).tools.map(
 
 const anyone = await token();
 
-/** Sends one request on a new connection. `outcome` is "allowed", "denied", or else the HTTP status. */
-export async function send(url, method, params, { bearer = anyone, headers } = {}) {
+/** Sends one request, by default on a new connection. `outcome` is "allowed", "denied", or else the HTTP status. */
+export async function send(url, method, params, { bearer = anyone, headers, agent = false } = {}) {
   const answer = await request(url, {
+    agent,
     method: "POST",
     headers: {
       "content-type": "application/json",

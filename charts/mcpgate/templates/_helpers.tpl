@@ -40,7 +40,7 @@ labels:
 
 {{/* A JSON list: the install namespace and watchNamespaces. */}}
 {{- define "mcpgate.namespaces" -}}
-{{- prepend .Values.watchNamespaces .Release.Namespace | uniq | toJson }}
+{{- prepend (.Values.watchNamespaces | default list) .Release.Namespace | uniq | toJson }}
 {{- end }}
 
 {{/* A Deployment's spec, from its selector down to its pod's settings. */}}

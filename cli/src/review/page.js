@@ -39,7 +39,9 @@ function move(event) {
   const step = event.key === "ArrowDown" || event.key === "ArrowRight" ? 1 : -1;
   const down = () => rows.filter((row) => !row.hidden).map((row) => row.cells[cell.cellIndex]);
   const across = () => [...(cell.closest("tr")?.cells ?? [])].filter((other) => !other.hidden);
-  const line = { ArrowUp: down, ArrowDown: down, ArrowLeft: across, ArrowRight: across }[event.key]?.();
+  /** @type {Record<string, (() => HTMLTableCellElement[]) | undefined>} */
+  const lines = { ArrowUp: down, ArrowDown: down, ArrowLeft: across, ArrowRight: across };
+  const line = lines[event.key]?.();
   if (line === undefined) return;
   event.preventDefault();
   select(line[line.indexOf(cell) + step]);
