@@ -9,6 +9,9 @@ use serde_with::skip_serializing_none;
 
 use crate::{ObjectRef, SecretRef, Status};
 
+/// The most definitions, and entries of a mapping, that `roles` may have.
+pub const MAX_ROLES: usize = 1000;
+
 /// Who may use which tools, prompts and resources. One deny wins; otherwise one allow is enough.
 #[skip_serializing_none]
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -20,10 +23,6 @@ use crate::{ObjectRef, SecretRef, Status};
 #[kube(printcolumn(name = "Enforcement", type_ = "string", json_path = ".spec.enforcement"))]
 #[schemars(extend("x-kubernetes-validations" = [
     {"rule": "!(has(self.targetRefs) && has(self.selector))", "message": "give targetRefs or selector, not both"},
-    {
-        "rule": "!has(self.namespaces) || (has(self.scope) && self.scope == 'Cluster')",
-        "message": "namespaces needs scope: Cluster",
-    },
 ]))]
 pub struct McpAuthPolicySpec {
     /// The routes that the policy applies to. With neither this nor selector: every route in scope.
@@ -150,8 +149,10 @@ pub struct Roles {
     #[schemars(length(min = 1))]
     pub claim: String,
     /// Claim value to role name.
+    #[schemars(extend("maxProperties" = MAX_ROLES))]
     pub mapping: BTreeMap<String, String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_ROLES))]
     pub definitions: Vec<Role>,
 }
 

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use crate::language::subject::{self, Facet};
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Caller {
     /// Tells callers apart in the memo. Zero is the anonymous one.
     pub(crate) id: u64,
@@ -20,12 +20,14 @@ pub struct Caller {
     withheld: Vec<String>,
     /// The caller's entries in an index of subjects.
     pub(crate) keys: Vec<u64>,
+    /// Roughly the bytes of the claims.
+    pub(crate) size: usize,
 }
 
 impl Caller {
     /// The caller on a route without authentication: no claims, and no subject but `*`.
     pub fn anonymous() -> Self {
-        Self { groups: Some(Vec::new()), ..Self::default() }
+        Self { id: 0, ..Self::new(Map::new(), &[]) }
     }
 
     /// The holder of a verified token.
@@ -39,8 +41,10 @@ impl Caller {
             clients: ["client_id", "azp"].into_iter().filter_map(text).collect(),
             scopes: scopes.flat_map(str::split_ascii_whitespace).map(str::to_owned).collect(),
             withheld: withheld(&claims),
+            size: claims.values().map(size).sum(),
             claims,
-            ..Self::default()
+            groups: None,
+            keys: Vec::new(),
         };
         let groups: Option<Vec<_>> = group_claims.iter().map(|name| caller.values_of(name)).collect();
         caller.groups = groups.map(|lists| lists.into_iter().flatten().map(str::to_owned).collect());
@@ -96,6 +100,15 @@ impl Caller {
             None | Some(Value::Null) => (!self.withheld.iter().any(covers)).then(Vec::new),
             Some(value) => strings(value),
         }
+    }
+}
+
+fn size(value: &Value) -> usize {
+    8 + match value {
+        Value::String(text) => text.len(),
+        Value::Array(items) => items.iter().map(size).sum(),
+        Value::Object(fields) => fields.values().map(size).sum(),
+        _ => 0,
     }
 }
 

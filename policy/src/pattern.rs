@@ -42,6 +42,9 @@ impl Pattern {
         if text.is_empty() {
             return Err("an empty pattern matches nothing; write `*` to match everything".into());
         }
+        if text.trim() != text {
+            return Err("a pattern must not start or end with a space".into());
+        }
         if text.len() > MAX_LENGTH {
             return Err(format!("a pattern is limited to {MAX_LENGTH} bytes"));
         }
@@ -68,6 +71,11 @@ impl Pattern {
     /// The only text that matches, if there is no wildcard.
     pub fn literal(&self) -> Option<&[u8]> {
         self.middle.is_empty().then_some(&self.prefix)
+    }
+
+    /// What a match costs for every 32 bytes of text, in comparisons of a byte.
+    pub fn work(&self) -> usize {
+        if self.middle.len() > 1 { 32 * self.middle.len() } else { 1 }
     }
 
     /// Whether this plainly matches all that `other` does. It may miss cases with several wildcards.
@@ -147,6 +155,10 @@ impl Patterns {
         let encoded = texts.iter().filter(|text| kind == Kind::Resource && text.contains('%'));
         patterns.0.extend(encoded.filter_map(|text| Pattern::new(kind, &uri::decode(text)).ok()));
         Ok(patterns)
+    }
+
+    pub fn work(&self) -> usize {
+        self.0.iter().map(Pattern::work).sum()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Pattern> {

@@ -926,11 +926,13 @@ spec:
                       - name
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 1000
                     type: array
                   mapping:
                     additionalProperties:
                       type: string
                     description: Claim value to role name.
+                    maxProperties: 1000
                     type: object
                 required:
                 - claim
@@ -1086,8 +1088,6 @@ spec:
             x-kubernetes-validations:
             - message: give targetRefs or selector, not both
               rule: '!(has(self.targetRefs) && has(self.selector))'
-            - message: 'namespaces needs scope: Cluster'
-              rule: '!has(self.namespaces) || (has(self.scope) && self.scope == ''Cluster'')'
             x-kubernetes-preserve-unknown-fields: true
           status:
             description: What the operator last saw.

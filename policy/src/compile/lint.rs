@@ -12,7 +12,7 @@ use crate::{
     diagnostic::{Report, did_you_mean},
     language::{
         cedar::Statement,
-        cel::{Expression, Place},
+        cel::{Expression, Place, RegexAllowance},
         subject::Subject,
     },
     pattern::Pattern,
@@ -122,7 +122,7 @@ impl<'a> Extent<'a> {
         let mut items: Vec<_> =
             lists.iter().flat_map(|(kind, list)| list.iter().map(|text| (*kind, text.as_str()))).collect();
         if items.is_empty() {
-            let when = Expression::compile(rule.when.as_ref()?, Place::Rule).ok()?;
+            let when = Expression::compile(rule.when.as_ref()?, Place::Rule, &RegexAllowance::default()).ok()?;
             items.extend(Kind::ALL.into_iter().filter(|kind| when.applies_to(*kind)).map(|kind| (kind, "*")));
         }
         Some(Self {

@@ -12,11 +12,14 @@ use crate::{
     diagnostic::{Field, Flaw, Report, did_you_mean},
     language::{
         cedar::{Statement, StaticEntities},
-        cel::{Expression, Place},
+        cel::{Expression, Place, RegexAllowance},
         subject::{Facet, Subject},
     },
     pattern::Pattern,
 };
+
+/// Each takes a few kilobytes in every gateway.
+const MAX_CEDAR_CONDITIONS: usize = 30_000;
 
 /// The rules that keep a meaning, and whether one that does not may have been a deny.
 pub(super) fn rules(values: Vec<Value>, roles: Option<&Roles>, report: &mut Report<'_>) -> (Vec<Rule>, bool) {
@@ -25,7 +28,7 @@ pub(super) fn rules(values: Vec<Value>, roles: Option<&Roles>, report: &mut Repo
         let names = roles.iter().flat_map(|r| r.mapping.values().chain(r.definitions.iter().map(|role| &role.name)));
         names.map(String::as_str).collect::<BTreeSet<_>>()
     });
-    let (mut rules, mut lost_a_deny) = (Vec::new(), false);
+    let (mut rules, mut lost_a_deny, regexes) = (Vec::new(), false, RegexAllowance::default());
     for (index, value) in values.into_iter().enumerate() {
         let at = Field::spec().key("rules").index(index);
         let allows = value.get("effect").is_some_and(|effect| effect == "allow");
@@ -33,7 +36,7 @@ pub(super) fn rules(values: Vec<Value>, roles: Option<&Roles>, report: &mut Repo
         rule.iter().for_each(|rule| check_rule(rule, known_roles.as_ref(), &at, report));
         let sound_but_for_when = !report.is_broken(&at);
         if let Some(source) = rule.as_ref().and_then(|rule| rule.when.as_ref()) {
-            check_when(source, allows, &at.key("when"), report);
+            check_when(source, allows, &regexes, &at.key("when"), report);
         }
         match rule.filter(|_| if allows { !report.is_broken(&at) } else { sound_but_for_when }) {
             Some(rule) => rules.push(Rule {
@@ -80,8 +83,8 @@ fn check_rule(rule: &crds::Rule, roles: Option<&BTreeSet<&str>>, at: &Field, rep
     }
 }
 
-fn check_when(source: &str, allows: bool, at: &Field, report: &mut Report<'_>) {
-    let expression = report.check(at, Expression::compile(source, Place::Rule));
+fn check_when(source: &str, allows: bool, regexes: &RegexAllowance, at: &Field, report: &mut Report<'_>) {
+    let expression = report.check(at, Expression::compile(source, Place::Rule, regexes));
     if let Some((path, position)) = expression.filter(|_| !allows).and_then(|expression| expression.unguarded()) {
         let message = format!("this rule also denies whenever `{path}` is absent; test it with has() first");
         report.warn(at, Flaw { message, position: Some(position) });
@@ -111,7 +114,7 @@ pub(super) fn check_roles(roles: &Roles, named: &BTreeSet<&str>, report: &mut Re
     let patterns: Vec<Pattern> = named.iter().filter_map(|text| Pattern::unbroken(text).ok()).collect();
     for (value, role) in &roles.mapping {
         if !defined.contains(role.as_str()) && !patterns.iter().any(|pattern| pattern.matches(role)) {
-            let hint = did_you_mean(role, defined.iter().copied().take(100));
+            let hint = did_you_mean(role, defined.iter().copied());
             report.invalid(
                 &at.key("mapping").key(value),
                 format!("no definition and no rule names the role `{role}`{hint}"),
@@ -122,10 +125,16 @@ pub(super) fn check_roles(roles: &Roles, named: &BTreeSet<&str>, report: &mut Re
 
 pub(super) fn check_cedar(cedar: &crds::Cedar, report: &mut Report<'_>) {
     let at = Field::spec().key("cedar");
+    let mut conditions = 0;
     for (index, source) in cedar.policies.iter().enumerate() {
         let at = at.key("policies").index(index);
         let statements = report.check(&at, Statement::parse_all(source, index));
         statements.iter().flatten().flat_map(Statement::doubts).for_each(|doubt| report.warn(&at, doubt));
+        conditions += statements.iter().flatten().map(Statement::conditions).sum::<usize>();
+        if conditions > MAX_CEDAR_CONDITIONS {
+            return report
+                .invalid(&at, format!("a policy is limited to {MAX_CEDAR_CONDITIONS} Cedar conditions; split it"));
+        }
     }
     report.check(&at.key("entities"), StaticEntities::parse(cedar.entities.as_deref().unwrap_or_default()));
 }
@@ -144,7 +153,8 @@ pub(super) fn check_pdp(pdp: &crds::Pdp, report: &mut Report<'_>) {
 }
 
 pub(super) fn check_http(http: &crds::Http, report: &mut Report<'_>) {
+    let regexes = RegexAllowance::default();
     report.check_each(&Field::spec().key("http").key("rules"), &http.rules, |source| {
-        Expression::compile(source, Place::Http)
+        Expression::compile(source, Place::Http, &regexes)
     });
 }

@@ -56,7 +56,9 @@ impl ParsedPolicy {
         let rules = rules.unwrap_or_default();
         let roles: Option<crds::Roles> = spec.take("roles", report);
         let named: BTreeSet<&str> = rules.iter().flat_map(parts::roles_named_by).collect();
-        roles.iter().for_each(|roles| parts::check_roles(roles, &named, report));
+        if let Some(roles) = roles.as_ref().filter(|roles| roles.mapping.len() <= crds::MAX_ROLES) {
+            parts::check_roles(roles, &named, report);
+        }
         let roles = roles.filter(|_| !broken(report, "roles"));
         let (rules, lost_a_deny) = parts::rules(rules, roles.as_ref(), report);
 
@@ -145,8 +147,8 @@ fn targeting(spec: &mut Spec, id: &ObjectId, report: &mut Report<'_>) -> Targeti
     let selector: Option<Selector> = spec.take("selector", report);
     let cluster = scope == Some(Scope::Cluster) || report.is_broken(&at.key("scope"));
 
-    if namespaces.is_some() && !cluster {
-        report.invalid(&at.key("namespaces"), "needs scope: Cluster");
+    if !cluster && namespaces.iter().flatten().any(|namespace| *namespace != id.namespace) {
+        report.invalid(&at.key("namespaces"), "only a Cluster policy can name another namespace");
     }
     report.check_each(&at.key("namespaces"), namespaces.iter().flatten(), |name| {
         is_name(name).then_some(()).ok_or("must be one namespace's name; leave namespaces out to mean all")

@@ -175,7 +175,7 @@ impl<'a> Resolver<'a> {
     pub fn service(&mut self, at: &Field, name: &str) -> Option<&'a Service> {
         let service = self.own_services_named(name);
         if service.is_none() {
-            let hint = did_you_mean(name, self.own_services().map(|(name, _)| name).take(100));
+            let hint = did_you_mean(name, self.own_services().map(|(name, _)| name));
             self.report.unresolved(at, format!("there is no Service {}/{name}{hint}", self.id.namespace));
         }
         service

@@ -19,7 +19,7 @@ pub(super) fn spec_schema(kind: &str) -> Option<&'static Value> {
 pub(super) fn check(value: &mut Value, schema: &Value, at: &Field, report: &mut Report<'_>) {
     let wanted = schema.get("type").and_then(Value::as_str).unwrap_or_default();
     match (wanted, &mut *value) {
-        ("object", Value::Object(fields)) => return check_object(fields, schema, at, report),
+        ("object", Value::Object(fields)) => check_object(fields, schema, at, report),
         ("array", Value::Array(items)) => {
             if let Some(each) = schema.get("items") {
                 items.iter_mut().enumerate().for_each(|(index, item)| check(item, each, &at.index(index), report));
@@ -91,6 +91,7 @@ pub(super) fn unknown_field<'a>(name: &str, known: impl Iterator<Item = &'a str>
 fn out_of_bounds(value: &Value, schema: &Value) -> Option<String> {
     let (size, least, most, unit) = match value {
         Value::Array(items) => (items.len() as f64, "minItems", "maxItems", " entries"),
+        Value::Object(fields) => (fields.len() as f64, "minProperties", "maxProperties", " entries"),
         Value::String(text) => (text.chars().count() as f64, "minLength", "maxLength", " characters"),
         _ => (value.as_f64()?, "minimum", "maximum", ""),
     };

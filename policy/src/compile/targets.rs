@@ -76,7 +76,7 @@ impl<'a> Targets<'a> {
                     let routes = self.places.get(namespace).filter(|_| in_scope(namespace));
                     let place = routes.and_then(|routes| routes.get(name.as_str())).copied();
                     if place.is_none() {
-                        let hint = did_you_mean(name, routes.into_iter().flat_map(BTreeMap::keys).copied().take(100));
+                        let hint = did_you_mean(name, routes.into_iter().flat_map(BTreeMap::keys).copied());
                         let message = format!(
                             "the policy targets no route here: there is no McpRoute {namespace}/{name} in its scope{hint}"
                         );

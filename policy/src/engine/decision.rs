@@ -82,7 +82,7 @@ impl Reason {
             Self::InsufficientScope => ("insufficient_scope", "the token lacks a scope"),
             Self::GroupsUndetermined => ("groups_undetermined", "the caller's groups or roles cannot be determined"),
             Self::EvaluationError => ("evaluation_error", "a deny fails to evaluate"),
-            Self::TooCostly => ("too_costly", "an expression runs past the evaluation limit"),
+            Self::TooCostly => ("too_costly", "deciding would run past the evaluation limit"),
             Self::BrokenPolicy => ("broken_policy", "a policy that could deny is broken"),
             Self::RouteUnavailable => ("route_unavailable", "the route is broken"),
             Self::UnsafeUri => ("unsafe_uri", "the URI holds `..` or control characters"),

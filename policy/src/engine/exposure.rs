@@ -40,6 +40,12 @@ impl Exposure {
         })
     }
 
+    pub fn work(&self) -> usize {
+        let filters = Kind::ALL.into_iter().map(|kind| self.filters.get(kind));
+        let lists = filters.flat_map(|filter| filter.only.iter().chain([&filter.except]));
+        lists.chain([&self.read, &self.write]).map(Patterns::work).sum()
+    }
+
     /// `alias` is a further spelling that an exception also matches.
     pub fn exposes(&self, kind: Kind, own_name: &str, alias: Option<&str>) -> bool {
         let Filter { only, except } = self.filters.get(kind);

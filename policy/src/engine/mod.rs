@@ -29,6 +29,9 @@ use tally::Tally;
 
 const MAX_NAME_BYTES: usize = 16 * 1024;
 
+/// The most comparisons that matching one request against all of a route's patterns could take.
+const MAX_PATTERN_WORK: usize = 100_000_000;
+
 /// With more policies than this, recalling a decision is quicker than asking each.
 const FEW_POLICIES: usize = 3;
 
@@ -41,6 +44,7 @@ pub struct Engine {
     /// The enforced policies, then those in a dry run.
     policies: Vec<Arc<CompiledPolicy>>,
     enforced: usize,
+    enforced_needs: Needs,
     needs: Needs,
     has_pdp: bool,
     /// The policies that have a say in `admit`.
@@ -51,13 +55,18 @@ impl Engine {
     pub fn new(route: &Arc<Route>, mut policies: Vec<Arc<CompiledPolicy>>) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         policies.sort_by_key(|policy| policy.source.dry_run);
-        let needs = Needs { memo: policies.len() > FEW_POLICIES, ..Needs::default() };
+        let exposures: Vec<_> = route.backends.iter().map(|backend| Exposure::new(backend).ok()).collect();
+        let name_work = exposures.iter().flatten().map(Exposure::work).max().unwrap_or(0);
+        let base = Needs { memo: policies.len() > FEW_POLICIES, name_work, ..Needs::default() };
+        let needs_of = |policies: &[Arc<CompiledPolicy>]| policies.iter().map(|p| p.needs()).fold(base, Needs::and);
+        let enforced = policies.partition_point(|policy| !policy.source.dry_run);
         Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             route: Arc::clone(route),
-            exposures: route.backends.iter().map(|backend| Exposure::new(backend).ok()).collect(),
-            enforced: policies.partition_point(|policy| !policy.source.dry_run),
-            needs: policies.iter().map(|policy| policy.needs()).fold(needs, Needs::and),
+            exposures,
+            enforced,
+            enforced_needs: needs_of(policies.split_at(enforced).0),
+            needs: needs_of(&policies),
             has_pdp: policies.iter().any(|policy| policy.source.pdp.is_some()),
             doormen: policies.iter().filter(|policy| policy.closed || policy.http.is_some()).cloned().collect(),
             policies,
@@ -88,7 +97,8 @@ impl Engine {
     fn judge(&self, facts: &Facts<'_>) -> Verdict {
         let (enforced, trial) = self.policies.split_at(self.enforced);
         let tally = Tally::default().count(enforced, facts);
-        let dry_tally = (!trial.is_empty()).then(|| tally.count(trial, facts));
+        let tries = !trial.is_empty() && affordable(self.needs, facts.scene.caller.size, facts.names.seen());
+        let dry_tally = tries.then(|| tally.count(trial, facts));
         if !self.has_pdp {
             return Verdict::Decided(tally.decision().with_dry_run(dry_tally.map(|tally| tally.decision())));
         }
@@ -111,6 +121,9 @@ impl Engine {
         }
         if item.name.len() > MAX_NAME_BYTES {
             return Err(Reason::NameTooLong);
+        }
+        if !affordable(self.enforced_needs, caller.size, item.name) {
+            return Err(Reason::TooCostly);
         }
         let names = Names::new(item.kind, item.name, item.own_name).ok_or(Reason::UnsafeUri)?;
         match (self.route.backends.get(item.backend), self.exposure(item.backend)) {
@@ -159,7 +172,7 @@ impl Engine {
     /// Whether deciding a call of this tool may read its annotations.
     pub fn needs_annotations(&self, backend: usize, own_name: &str) -> bool {
         let hinted = || self.exposure(backend).is_some_and(|exposure| exposure.fixed_mode(own_name).is_none());
-        self.needs.annotations || (self.needs.mode && hinted())
+        self.reads_annotations() && self.exposes(Kind::Tool, backend, own_name) && (self.needs.annotations || hinted())
     }
 
     /// Whether any policy reads tools' modes or annotations.
@@ -174,6 +187,9 @@ impl Engine {
 
     /// Whether a backend's `expose` lets the name through.
     pub fn exposes(&self, kind: Kind, backend: usize, own_name: &str) -> bool {
+        if own_name.len() > MAX_NAME_BYTES || !affordable(self.enforced_needs, 0, own_name) {
+            return false;
+        }
         let found = self.exposure(backend).zip(Names::new(kind, own_name, own_name));
         found.is_some_and(|(exposure, names)| exposure.exposes(kind, names.own(), names.lenient()))
     }
@@ -214,4 +230,10 @@ impl Engine {
         let steps = |policy: &CompiledPolicy| Some(policy.steps(policy.http.as_ref()?.explain(&scene)));
         self.doormen.iter().filter_map(|policy| steps(policy)).flatten().collect()
     }
+}
+
+/// Patterns are matched outside the step budget, so their worst case is bounded before they run.
+fn affordable(needs: Needs, claim_bytes: usize, name: &str) -> bool {
+    let work = needs.name_work.saturating_mul(name.len()).saturating_add(needs.claim_work.saturating_mul(claim_bytes));
+    work / 32 <= MAX_PATTERN_WORK
 }

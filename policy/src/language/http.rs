@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{
     Entry, Scene,
-    cel::{Expression, Place},
+    cel::{Expression, Place, RegexAllowance},
     finding,
     formula::Fault,
 };
@@ -15,8 +15,9 @@ pub(crate) struct HttpRules(Vec<(Arc<str>, Expression)>);
 
 impl HttpRules {
     pub fn new(sources: &[String]) -> Self {
+        let regexes = RegexAllowance::default();
         let rules = sources.iter().enumerate().map(|(index, source)| {
-            Some((format!("http.rules[{index}]").into(), Expression::compile(source, Place::Http).ok()?))
+            Some((format!("http.rules[{index}]").into(), Expression::compile(source, Place::Http, &regexes).ok()?))
         });
         Self(rules.collect::<Option<_>>().unwrap_or_default())
     }

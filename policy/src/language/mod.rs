@@ -62,6 +62,10 @@ pub(crate) struct Needs {
     pub arguments: bool,
     /// It is slow enough for its decisions to be worth remembering.
     pub memo: bool,
+    /// The [`work`](crate::pattern::Pattern::work) of its patterns on an item's name.
+    pub name_work: usize,
+    /// The same on a caller's claims.
+    pub claim_work: usize,
 }
 
 impl Needs {
@@ -71,6 +75,8 @@ impl Needs {
             annotations: self.annotations | other.annotations,
             arguments: self.arguments | other.arguments,
             memo: self.memo | other.memo,
+            name_work: self.name_work + other.name_work,
+            claim_work: self.claim_work + other.claim_work,
         }
     }
 }

@@ -106,6 +106,12 @@ impl Language for Roles {
     }
 
     fn needs(&self) -> Needs {
-        Needs { memo: true, ..Needs::default() }
+        let patterns = self.roles.iter().flat_map(|role| role.allow.iter().chain([&role.deny]));
+        Needs {
+            memo: true,
+            name_work: patterns.map(Patterns::work).sum(),
+            claim_work: self.roles.len(),
+            ..Needs::default()
+        }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{
     Entry, Facts, Language, Needs, Stance, Vote,
-    cel::{Expression, Place},
+    cel::{Expression, Place, RegexAllowance},
     finding,
     formula::{Errors, Fault, Truth},
     index::{Filing, Index},
@@ -50,7 +50,8 @@ struct Fit {
 
 impl Rules {
     pub fn new(rules: &[config::Rule], roles: Option<&config::Roles>) -> Result<Self, Flaw> {
-        let rules: Vec<Rule> = rules.iter().map(Rule::new).collect::<Result<_, _>>()?;
+        let regexes = RegexAllowance::default();
+        let rules: Vec<Rule> = rules.iter().map(|rule| Rule::new(rule, &regexes)).collect::<Result<_, _>>()?;
         let index = Index::new(&rules.iter().map(Rule::filing).collect::<Vec<_>>());
         Ok(Self { rules, index, roles: roles.map(Mapping::new) })
     }
@@ -95,15 +96,21 @@ impl Language for Rules {
     fn needs(&self) -> Needs {
         let needs = self.rules.iter().map(|rule| {
             let when = rule.when.iter().flatten().map(Expression::needs).next().unwrap_or_default();
-            when.and(Needs { mode: !rule.modes.is_empty(), memo: self.roles.is_some(), ..Needs::default() })
+            when.and(Needs {
+                mode: !rule.modes.is_empty(),
+                memo: self.roles.is_some(),
+                name_work: Kind::ALL.into_iter().map(|kind| rule.patterns.get(kind).work()).sum(),
+                claim_work: rule.scopes.len() + rule.subjects.iter().map(Subject::work).sum::<usize>(),
+                ..Needs::default()
+            })
         });
         needs.fold(Needs::default(), Needs::and)
     }
 }
 
 impl Rule {
-    fn new(rule: &config::Rule) -> Result<Self, Flaw> {
-        let when = rule.when.as_deref().map(|source| Expression::compile(source, Place::Rule));
+    fn new(rule: &config::Rule, regexes: &RegexAllowance) -> Result<Self, Flaw> {
+        let when = rule.when.as_deref().map(|source| Expression::compile(source, Place::Rule, regexes));
         let lists_nothing = rule.tools.is_empty() && rule.prompts.is_empty() && rule.resources.is_empty();
         let implied = |kind| when.as_ref().is_some_and(|when| when.as_ref().map_or(true, |when| when.applies_to(kind)));
         let patterns = ByKind::try_new(|kind| {

@@ -28,12 +28,18 @@ impl Subject {
         let (prefix, name) = text.split_once(':').unwrap_or((text, ""));
         match FACETS.iter().find(|(known, _)| *known == prefix) {
             Some(_) if name.is_empty() => Err(format!("`{text}` names no one; write `{prefix}:*` to match any")),
-            Some(_) if name.trim() != name => Err(format!("`{text}` has a space around the name")),
             Some((_, facet)) => Ok(Self::Named(*facet, Pattern::unbroken(name)?)),
             None => Err(format!(
                 "`{text}` is neither `*` nor starts with user:, group:, role: or client:{}",
                 did_you_mean(prefix, FACETS.map(|(known, _)| known))
             )),
+        }
+    }
+
+    pub(super) fn work(&self) -> usize {
+        match self {
+            Self::Anyone => 0,
+            Self::Named(_, pattern) => pattern.work(),
         }
     }
 

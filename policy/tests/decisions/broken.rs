@@ -91,7 +91,7 @@ fn with_broken_roles_no_one_has_or_lacks_a_role() {
 
 #[test]
 fn a_policy_whose_targets_cannot_be_read_grants_nothing() {
-    for targets in ["targetRefs: []", "selector: {matchLabel: {a: b}}", "selector: null", "namespaces: [team]"] {
+    for targets in ["targetRefs: []", "selector: {matchLabel: {a: b}}", "selector: null", "namespaces: [other]"] {
         assert_eq!(beside_a_sound_policy(&format!("{targets}, {ALLOW_ALL}")), "t, u", "{targets}");
     }
 }

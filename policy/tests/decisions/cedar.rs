@@ -152,3 +152,18 @@ fn text_that_does_not_compile_is_reported_with_its_position() {
     }
     assert!(permitting(&format!("{}true", "false || ".repeat(150))).allows(&alice(), "t"));
 }
+
+#[test]
+fn a_hierarchy_that_would_fill_memory_is_refused() {
+    let chain = |length: usize| {
+        let entities: Vec<Value> = (0..length)
+            .map(|n| json!({"uid": format!("Group::{n}"), "parents": [format!("Group::{}", n + 1)]}))
+            .collect();
+        errors(
+            &Gate::lenient(PLAIN, [json!({"cedar": {"policies": [], "entities": json!(entities).to_string()}})])
+                .compiled,
+        )
+    };
+    assert_eq!(chain(32), [""; 0]);
+    assert!(chain(33)[0].contains("deeper than 32") && chain(10_000)[0].contains("100000 ancestors"));
+}

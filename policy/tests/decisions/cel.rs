@@ -205,3 +205,15 @@ fn a_remembered_decision_is_never_given_for_another_request() {
     let gate = allowing("jwt.org == 'acme'");
     assert!(gate.allows(&who, "t") && !gate.allows(&caller(json!({"sub": "alice", "org": "other"})), "t"));
 }
+
+#[test]
+fn a_policys_regular_expressions_are_limited_together() {
+    let many = |regex: &str| {
+        errors(
+            &Gate::lenient(PLAIN, [rule("allow", &vec![format!("jwt.sub.matches('{regex}')"); 200].join("||"))])
+                .compiled,
+        )
+    };
+    assert_eq!(many("^[a-z]+@example[.]com$"), [""; 0]);
+    assert!(many("[a-z]{9000}")[0].contains("too large together"));
+}

@@ -119,6 +119,7 @@ fn selectors_and_references_choose_routes() {
     };
     for (targets, expected) in [
         ("", "a/one a/two"),
+        ("scope: Namespace, namespaces: [a]", "a/one a/two"),
         ("targetRefs: [{name: two}, {name: absent}]", "a/two"),
         ("selector: {matchLabels: {tier: gold}}", "a/one"),
         ("selector: {matchExpressions: [{key: tier, operator: NotIn, values: [gold]}]}", "a/two"),

@@ -199,3 +199,14 @@ fn explaining_names_the_first_field_of_each_rule_that_fails() {
         [&expected[..], &[Finding::Matched]].concat()
     );
 }
+
+#[test]
+fn patterns_too_costly_for_a_name_refuse_it_and_no_other() {
+    let patterns: Vec<String> = (0..200).map(|n| format!("{}{n}*", "*a".repeat(400))).collect();
+    let heavy = json!({"rules": [{"effect": "deny", "subjects": ["*"], "tools": patterns}]});
+    let long = "a".repeat(10_000);
+    let gate = Gate::lenient(PLAIN, [yaml(ALLOW_ALL), heavy.clone()]);
+    assert_eq!(["short", &long].map(|name| gate.reason(&alice(), name, "{}")), ["allowed", "too_costly"]);
+    let trial = json!({"enforcement": "DryRun", "rules": heavy["rules"]});
+    assert!(Gate::lenient(PLAIN, [yaml(ALLOW_ALL), trial]).allows(&alice(), &long));
+}

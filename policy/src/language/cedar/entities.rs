@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 use crate::{Position, diagnostic::Flaw};
 
 const MAX_BYTES: usize = 1 << 20;
-/// Working out each entity's ancestors takes time that grows with the square of their number.
-const MAX_ENTITIES: usize = 5_000;
+const MAX_GENERATIONS: usize = 32;
+const MAX_ANCESTORS: usize = 100_000;
 
 #[derive(Default)]
 pub(crate) struct StaticEntities(HashMap<EntityUid, StaticEntity>);
@@ -36,13 +36,9 @@ impl StaticEntities {
             message: format!("this is not a JSON array: {error}"),
             position: Some(Position { line: error.line().max(1), column: error.column().max(1) }),
         })?;
-        if entities.len() > MAX_ENTITIES {
-            return Err(format!("a policy is limited to {MAX_ENTITIES} entities").into());
-        }
         entities.iter_mut().try_for_each(complete)?;
-        // The library follows parents recursively.
-        let stack = (1 << 20) + entities.len() * 8192;
-        stacker::maybe_grow(stack, stack + (16 << 20), || {
+        check_hierarchy(&entities)?;
+        stacker::maybe_grow(8 << 20, 16 << 20, || {
             let parsed = Entities::from_json_value(entities.into(), None).map_err(|error| causes(&error))?;
             parsed
                 .into_iter()
@@ -121,6 +117,31 @@ fn complete_uid(uid: &mut Value) -> Result<(), Flaw> {
         (Err(_), None) => return Err(format!("the uid `{text}` must have the form Type::id").into()),
     };
     Ok(())
+}
+
+/// The library stores every ancestor of every entity, which a short text can make millions.
+fn check_hierarchy(entities: &[Value]) -> Result<(), Flaw> {
+    fn key(uid: &Value) -> [Option<&str>; 2] {
+        ["type", "id"].map(|field| uid.get("__entity").unwrap_or(uid).get(field)?.as_str())
+    }
+    // Each round counts the paths that lead up from each entity and are one step longer.
+    let mut paths: HashMap<_, usize> = HashMap::new();
+    for _ in 0..=MAX_GENERATIONS {
+        let mut longer: HashMap<_, usize> = HashMap::new();
+        for entity in entities {
+            let parents = entity.get("parents").and_then(Value::as_array).into_iter().flatten();
+            let count: usize = parents.map(|parent| 1 + paths.get(&key(parent)).unwrap_or(&0)).sum();
+            *longer.entry(entity.get("uid").map(key).unwrap_or_default()).or_default() += count;
+        }
+        if longer.values().sum::<usize>() > MAX_ANCESTORS {
+            return Err(format!("the entities are limited to {MAX_ANCESTORS} ancestors in all").into());
+        }
+        if longer == paths {
+            return Ok(());
+        }
+        paths = longer;
+    }
+    Err(format!("the parents form a cycle, or go deeper than {MAX_GENERATIONS} levels").into())
 }
 
 fn causes(error: &dyn std::error::Error) -> String {

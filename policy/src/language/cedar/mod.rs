@@ -107,6 +107,12 @@ impl Language for Cedar {
     fn needs(&self) -> Needs {
         let reads = |name: &str| self.statements.iter().any(|statement| statement.uses.attributes.contains(name));
         let arguments = self.statements.iter().any(|statement| statement.uses.arguments.has_content());
-        Needs { mode: reads("mode"), annotations: world::HINTS.into_iter().any(reads), arguments, memo: true }
+        Needs {
+            mode: reads("mode"),
+            annotations: world::HINTS.into_iter().any(reads),
+            arguments,
+            memo: true,
+            ..Needs::default()
+        }
     }
 }

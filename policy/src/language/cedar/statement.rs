@@ -153,6 +153,11 @@ impl Statement {
         self.only_resource.as_ref().is_some_and(elsewhere).then_some("resource")
     }
 
+    /// How many leaves it has, the parts of its scope included.
+    pub fn conditions(&self) -> usize {
+        self.clauses.iter().flat_map(|(_, formula)| formula.leaves()).map(|leaf| 1 + leaf.known_operands.len()).sum()
+    }
+
     pub fn permits(&self) -> bool {
         self.effect == Effect::Allow
     }

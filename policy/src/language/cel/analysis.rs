@@ -7,7 +7,7 @@ use cel::{
     common::ast::{CallExpr, EntryExpr, Expr, LiteralValue, SourceInfo, operators},
 };
 
-use super::{Place, Reads, arguments_of};
+use super::{Place, Reads, RegexAllowance, arguments_of};
 use crate::{
     Kind, Position,
     diagnostic::{Flaw, did_you_mean},
@@ -117,6 +117,7 @@ pub(super) struct Checker<'a> {
     pub source: &'a str,
     pub offsets: &'a SourceInfo,
     pub place: Place,
+    pub regexes: &'a RegexAllowance,
 }
 
 impl Checker<'_> {

@@ -5,6 +5,7 @@
 
 use std::{
     any::Any,
+    cell::Cell,
     mem,
     sync::{Arc, LazyLock},
 };
@@ -28,8 +29,9 @@ use crate::diagnostic::Flaw;
 
 /// The rate of an operand whose cost grows with the square of its size.
 const SQUARED: usize = 0;
-/// The most memory that a regular expression compiles to, and its rate, in two classes.
-const REGEX_CLASSES: [(usize, usize); 2] = [(128 << 10, 16), (2 << 20, 1024)];
+/// The most memory that a regular expression compiles to, and its rate, in three classes.
+const REGEX_CLASSES: [(usize, usize); 3] = [(8 << 10, 16), (128 << 10, 64), (2 << 20, 1024)];
+const REGEX_BYTES_PER_PART: usize = 16 << 20;
 const STEPS_TO_COMPILE_A_REGEX: usize = 20_000;
 
 pub(super) fn environment() -> Result<Arc<Env>, String> {
@@ -44,6 +46,15 @@ pub(super) fn environment() -> Result<Arc<Env>, String> {
         Ok(Arc::new(env))
     });
     ENVIRONMENT.as_ref().map(Arc::clone).map_err(ToString::to_string)
+}
+
+/// The memory left to the regular expressions of one part of a policy. A short one can compile to megabytes.
+pub(crate) struct RegexAllowance(Cell<usize>);
+
+impl Default for RegexAllowance {
+    fn default() -> Self {
+        Self(Cell::new(REGEX_BYTES_PER_PART))
+    }
 }
 
 pub(super) struct Metered {
@@ -136,7 +147,8 @@ impl Metered {
         if let [_, pattern] = call.args.as_mut_slice()
             && let Some(source) = text(pattern)
         {
-            let regex = CompiledRegex::new(source, &REGEX_CLASSES).map_err(|error| checker.flaw(pattern, error))?;
+            let regex = CompiledRegex::new(source, &REGEX_CLASSES, checker.regexes)
+                .map_err(|error| checker.flaw(pattern, error))?;
             let name = format!("@regex{}", self.regexes.len());
             pattern.expr = Expr::Ident(name.clone());
             self.regexes.push((name, regex));
@@ -227,7 +239,8 @@ fn matches<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, Executio
         (Some(regex), _) => regex.clone(),
         (None, Some(source)) => {
             pay(STEPS_TO_COMPILE_A_REGEX.saturating_add(source.inner().len().saturating_mul(64)))?;
-            CompiledRegex::new(source.inner(), REGEX_CLASSES.split_at(1).0).map_err(|error| failed(&error))?
+            CompiledRegex::new(source.inner(), REGEX_CLASSES.split_at(2).0, &RegexAllowance::default())
+                .map_err(|error| failed(&error))?
         }
         (None, None) => return Err(failed("it takes strings")),
     };
@@ -242,9 +255,12 @@ struct CompiledRegex {
 }
 
 impl CompiledRegex {
-    fn new(source: &str, classes: &[(usize, usize)]) -> Result<Self, String> {
+    fn new(source: &str, classes: &[(usize, usize)], left: &RegexAllowance) -> Result<Self, String> {
         for &(bytes, rate) in classes {
-            match RegexBuilder::new(source).size_limit(bytes).build() {
+            left.0.set(
+                left.0.get().checked_sub(bytes).ok_or("this policy's regular expressions are too large together")?,
+            );
+            match RegexBuilder::new(source).size_limit(bytes).dfa_size_limit(4 * bytes).build() {
                 Ok(regex) => return Ok(Self { regex: Arc::new(regex), rate }),
                 Err(regex::Error::CompiledTooBig(_)) => {}
                 Err(error) => {

@@ -22,6 +22,7 @@ use super::{
 use crate::{Kind, Position, diagnostic::Flaw};
 use analysis::{Analysis, Checker};
 use metering::Metered;
+pub(crate) use metering::RegexAllowance;
 
 const MAX_BYTES: usize = 16 * 1024;
 const MAX_NESTING: u16 = 32;
@@ -50,7 +51,7 @@ struct Leaf {
 }
 
 impl Expression {
-    pub fn compile(source: &str, place: Place) -> Result<Self, Flaw> {
+    pub fn compile(source: &str, place: Place, regexes: &RegexAllowance) -> Result<Self, Flaw> {
         if source.trim().is_empty() {
             return Err("the expression is empty".into());
         }
@@ -59,11 +60,14 @@ impl Expression {
         }
         // The parser recurses once for each operator of a chain such as `1+1+1`, before any limit of ours applies.
         let stack = (1 << 20) + source.len() * (STACK_PER_LEVEL / 8);
-        let parse = || catch_unwind(|| Self::parse(source, place)).unwrap_or_else(|_| Err("this is not CEL".into()));
+        let parse = || {
+            catch_unwind(AssertUnwindSafe(|| Self::parse(source, place, regexes)))
+                .unwrap_or_else(|_| Err("this is not CEL".into()))
+        };
         stacker::maybe_grow(stack, stack + (16 << 20), parse)
     }
 
-    fn parse(source: &str, place: Place) -> Result<Self, Flaw> {
+    fn parse(source: &str, place: Place, regexes: &RegexAllowance) -> Result<Self, Flaw> {
         let parser = metering::environment()?.parser().max_recursion_depth(MAX_NESTING);
         let (tree, offsets) = parser.parse_with_source_info(source).map_err(|failure| {
             let Some(error) = failure.errors.first() else { return "this is not CEL".into() };
@@ -78,7 +82,7 @@ impl Expression {
         if depth > MAX_DEPTH {
             return Err(format!("an expression is limited to {MAX_DEPTH} levels").into());
         }
-        Ok(Self { formula: skeleton(&tree, &Checker { source, offsets: &offsets, place })?, depth })
+        Ok(Self { formula: skeleton(&tree, &Checker { source, offsets: &offsets, place, regexes })?, depth })
     }
 
     /// `facts` is absent for an `http` rule.
@@ -105,7 +109,7 @@ impl Expression {
     pub(super) fn needs(&self) -> Needs {
         let tool = |field| self.reads(&["mcp", "tool", field]);
         let arguments = self.formula.leaves().iter().any(|leaf| leaf.analysis.reads_arguments());
-        Needs { mode: tool("mode"), annotations: tool("annotations"), arguments, memo: true }
+        Needs { mode: tool("mode"), annotations: tool("annotations"), arguments, memo: true, ..Needs::default() }
     }
 
     /// The first claim, argument, annotation or header that may be absent and is read without a test for it.
