@@ -58,14 +58,33 @@ pub fn markup(text: &str) -> String {
     replace(&plain(text), |c| "&<>\"'".contains(c).then(|| format!("&#{};", u32::from(c))))
 }
 
-/// For Markdown, also in a table's cell. The code element keeps names from becoming links or mentions.
+/// For Markdown, also in a table's cell. As code, a name cannot become a link or a mention.
 pub fn markdown_name(text: &str) -> String {
-    format!("<code>{}</code>", markdown(text))
+    let text = plain(text);
+    if text.trim().is_empty() || text.contains(['`', '|', '\\', '<', '[']) {
+        format!("<code>{}</code>", replace(&text, |c| c.is_ascii_punctuation().then(|| format!("&#{};", u32::from(c)))))
+    } else {
+        format!("`{text}`")
+    }
 }
 
-/// For Markdown prose that may quote names.
+/// For Markdown prose that may quote names. It becomes code if one of them could be read as markup.
 pub fn markdown(text: &str) -> String {
-    replace(&plain(text), |c| "&<>\\`*_[]|~#$@".contains(c).then(|| format!("&#{};", u32::from(c))))
+    let is_word = |word: &str| {
+        let bare = word.trim_matches(['(', ')', ',', '.', ';', ':']);
+        // `rules[0]` is no link, since nothing follows its bracket.
+        let bare = bare
+            .strip_suffix(']')
+            .and_then(|rest| rest.trim_end_matches(char::is_numeric).strip_suffix('['))
+            .unwrap_or(bare);
+        !bare.contains("www.")
+            && !bare.contains("//")
+            && !word.contains("](")
+            && !bare.starts_with('_')
+            && !bare.ends_with('_')
+            && bare.chars().all(|c| c.is_alphanumeric() || "-_./:'".contains(c))
+    };
+    if text.split(' ').all(is_word) { text.to_owned() } else { markdown_name(text) }
 }
 
 pub fn markdown_table(header: &[String], rows: impl IntoIterator<Item = Vec<String>>) -> String {

@@ -10,7 +10,10 @@ use mcpgate_policy::{
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Route, samples::quoted};
+use super::{
+    Route,
+    samples::{cross_segment, quoted},
+};
 use crate::{files::Source, flags::Object};
 
 /// The subject of a caller whose name does not matter.
@@ -113,7 +116,9 @@ impl Persona {
         for (name, value) in &other.claims {
             let merged = match claims.get(name) {
                 Some(own) if own == value => continue,
-                Some(_) if name == "sub" || name == "client_id" => return None,
+                Some(own) if name == "sub" || name == "client_id" => {
+                    cross_segment(own.as_str()?, value.as_str()?)?.into()
+                }
                 Some(own) => [own, value].into_iter().flat_map(words).collect(),
                 None => value.clone(),
             };

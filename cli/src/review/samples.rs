@@ -13,6 +13,7 @@ use regex::Regex;
 use super::{
     Route,
     query::{Mode, Thing},
+    unsampled::enforced,
 };
 use crate::flags::Object;
 
@@ -96,7 +97,7 @@ fn patterns(routes: &[&Route], kind: Kind) -> Patterns {
         };
         found.withholding.extend(only.iter().flatten().chain(&except).map(|pattern| format!("{prefix}{pattern}")));
     }
-    for policy in routes.iter().flat_map(|route| &route.policies) {
+    for policy in routes.iter().flat_map(|route| enforced(Some(route))) {
         for rule in &policy.rules {
             let listed = match kind {
                 Kind::Tool => &rule.tools,
@@ -132,7 +133,8 @@ fn cross(one: &str, other: &str, separator: char) -> Option<String> {
     Some(segments.collect::<Option<Vec<_>>>()?.join(&separator.to_string()))
 }
 
-fn cross_segment(one: &str, other: &str) -> Option<String> {
+/// Text that two patterns without separators both match.
+pub fn cross_segment(one: &str, other: &str) -> Option<String> {
     fn ends(segment: &str) -> Option<(&str, &str, &str)> {
         let (front, rest) = segment.split_once('*')?;
         let (middle, back) = rest.rsplit_once('*').unwrap_or(("", rest));

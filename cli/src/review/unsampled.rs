@@ -77,6 +77,12 @@ pub fn caveats(key: &str, old: Option<&Route>, new: Option<&Route>) -> Vec<Cavea
     if let Some((old, new)) = old.zip(new) {
         route_changes(old, new).into_iter().for_each(|message| add(true, message.into()));
     }
+    if has_conditions(new) && loosens(old, new) {
+        add(
+            true,
+            "rules, roles or filters have changed beside CEL or Cedar, which the callers tried may not satisfy".into(),
+        );
+    }
     let trials = |route: Option<&Route>| -> Vec<_> {
         route.iter().flat_map(|r| &r.policies).filter(|p| p.dry_run).cloned().collect()
     };
@@ -84,6 +90,24 @@ pub fn caveats(key: &str, old: Option<&Route>, new: Option<&Route>) -> Vec<Cavea
         add(false, "a DryRun policy is new or changed; it changes no answer".into());
     }
     caveats
+}
+
+fn has_conditions(route: Option<&Route>) -> bool {
+    enforced(route).any(|p| p.cedar.is_some() || p.http.is_some() || p.rules.iter().any(|rule| rule.when.is_some()))
+}
+
+/// Whether something without a condition of its own has changed in a way that can give access.
+fn loosens(old: Option<&Route>, new: Option<&Route>) -> bool {
+    let any_plain = |rules: Vec<(_, &Rule)>, effect| rules.iter().any(|(_, r)| r.effect == effect && r.when.is_none());
+    let filters = |route: Option<&Route>| -> Vec<_> {
+        let backends = route.into_iter().flat_map(|route| &route.config.backends);
+        backends.map(|backend| (backend.prefix.clone(), backend.expose.clone(), backend.modes.clone())).collect()
+    };
+    any_plain(rules_only_in(new, old), Effect::Allow)
+        || any_plain(rules_only_in(old, new), Effect::Deny)
+        || enforced(new).any(|policy| policy.roles.is_some() && enforced(old).all(|other| other.roles != policy.roles))
+        || enforced(old).any(|policy| policy.closed)
+        || (old.is_some() && filters(old) != filters(new))
 }
 
 fn route_changes(old: &Route, new: &Route) -> Vec<&'static str> {
