@@ -1,0 +1,14 @@
+//! Runs the binary as a user would.
+#![cfg(test)]
+
+mod agreement;
+mod backend;
+mod docs;
+mod examples;
+mod files;
+#[path = "../../../policy/tests/decisions/generate.rs"]
+mod generate;
+mod import;
+mod review;
+mod serve;
+mod support;
