@@ -24,8 +24,10 @@ pub(crate) fn normalize(uri: &str) -> Option<Cow<'_, str>> {
     if parts.path.ends_with("/.") {
         segments.push("");
     }
-    let host = normalize_escapes(&parts.host.to_ascii_lowercase());
-    Some([&parts.scheme.to_ascii_lowercase(), parts.user, &host, &segments.join("/"), parts.tail].concat().into())
+    let (host, path) = (normalize_escapes(&parts.host.to_ascii_lowercase()), segments.join("/"));
+    // A path must not turn into a host.
+    let guard = if parts.user.is_empty() && path.starts_with("//") { "/." } else { "" };
+    Some([&parts.scheme.to_ascii_lowercase(), parts.user, &host, guard, &path, parts.tail].concat().into())
 }
 
 /// What a lenient backend may take a normal URI for, if that differs: decoded, with single forward slashes, and
@@ -104,7 +106,9 @@ fn normalize_escapes(text: &str) -> String {
         let (hex, rest) = escape.unwrap_or(("", piece));
         match u8::from_str_radix(hex, 16) {
             Ok(byte) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => normal.push(char::from(byte)),
-            _ => normal.extend(["%", &hex.to_ascii_uppercase()]),
+            Ok(_) => normal.extend(["%", &hex.to_ascii_uppercase()]),
+            // Left bare, it could form a new escape with what is decoded after it.
+            Err(_) => normal.push_str("%25"),
         }
         normal.push_str(rest);
     }
@@ -149,8 +153,10 @@ mod tests {
             ("demo://%41b/x", "demo://ab/x"),
             ("Data", "Data"),
             ("urn:ISBN:1", "urn:ISBN:1"),
-            ("git://repo/a..b/.../100%", "git://repo/a..b/.../100%"),
-            ("file:///{path}/é%é", "file:///{path}/é%é"),
+            ("git://repo/a..b/.../100%", "git://repo/a..b/.../100%25"),
+            ("file:///%%34%31", "file:///%2541"),
+            ("db:/.//host/x", "db:/.//host/x"),
+            ("file:///{path}/é%é", "file:///{path}/é%25é"),
         ] {
             assert_eq!(normalize(written).as_deref(), Some(normal));
         }
