@@ -11,6 +11,8 @@ mod decide;
 mod exchange;
 mod filter;
 mod forward;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod gateway;
 mod inspect;
 mod json;

@@ -8,6 +8,8 @@ mod compile;
 pub mod config;
 mod diagnostic;
 mod engine;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod json;
 mod language;
 mod pattern;

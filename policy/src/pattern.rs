@@ -199,26 +199,4 @@ mod tests {
             assert_eq!(Pattern::new(kind, pattern).unwrap().matches(text), expected, "{pattern} on {text}");
         }
     }
-
-    fn backtrack(pattern: &[u8], text: &[u8]) -> bool {
-        match pattern {
-            [] => text.is_empty(),
-            [b'*', b'*', rest @ ..] => (0..=text.len()).any(|n| backtrack(rest, &text[n..])),
-            [b'*', rest @ ..] => (0..=text.len()).any(|n| !text[..n].contains(&b'.') && backtrack(rest, &text[n..])),
-            [byte, rest @ ..] => text.first() == Some(byte) && backtrack(rest, &text[1..]),
-        }
-    }
-
-    #[test]
-    fn matching_agrees_with_plain_backtracking() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let mut word = |letters: &[u8], least| -> String {
-            (0..random.usize(least..8)).map(|_| char::from(letters[random.usize(..letters.len())])).collect()
-        };
-        for _ in 0..50_000 {
-            let (pattern, text) = (word(b"ab.**", 2), word(b"ab.", 0));
-            let matches = Pattern::new(Kind::Tool, &pattern).unwrap().matches(&text);
-            assert_eq!(matches, backtrack(pattern.as_bytes(), text.as_bytes()), "{pattern} on {text}");
-        }
-    }
 }
