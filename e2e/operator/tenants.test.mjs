@@ -1,9 +1,9 @@
 // Whoever can write resources in one namespace gains nothing in another.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { jsonServer, listen } from "../lib/http.mjs";
+import { jsonServer, listen, metric } from "../lib/http.mjs";
 import { install } from "../lib/install.mjs";
-import { api, apply, collectionOf, condition, enforce, get, remove, restartApiServer } from "../lib/kube.mjs";
+import { api, apply, clusterFile, collectionOf, condition, enforce, get, remove } from "../lib/kube.mjs";
 import { call, startRecorder } from "../lib/mcp.mjs";
 import { NODE_IP } from "../lib/processes.mjs";
 import * as make from "../lib/resources.mjs";
@@ -12,7 +12,7 @@ import { eventually } from "../lib/wait.mjs";
 const { AUDIENCE, ISSUER, JWKS, SYSTEM, allow, allowAll, auth, corp, deny, endpoint, policy, route, secret } = make;
 
 // The node's address is on the list. Loopback, where the same servers listen, is not.
-const { gateways } = await install({ namespaces: ["a", "b"], operatorFlags: [`--allowed-hosts=${NODE_IP}`] });
+const { operator, gateways } = await install({ namespaces: ["a", "b"], operatorFlags: [`--allowed-hosts=${NODE_IP}`] });
 const backend = await startRecorder();
 const neighbour = await startRecorder();
 const secretRef = { name: "credential", key: "value" };
@@ -142,12 +142,18 @@ test("a route keeps what it holds against one that is created or edited to overl
   await remove(route("a/new"), route("a/manual"));
 });
 
-test("an older route that is edited loses too, and still loses when everything is listed again", async () => {
+test("an older route that is edited loses too, and still loses in a new term of leadership", async () => {
   await enforce(route("a/older", { path: "/older" }));
   await enforce(route("b/newer", { path: "/newer" }), allowAll("b/newer"));
   await apply(route("a/older", { path: "/newer" }));
   await condition(route("a/older"), "Accepted", "False");
-  await restartApiServer();
+
+  const apiServer = Number(clusterFile("pids/kube-apiserver"));
+  process.kill(apiServer, "SIGSTOP");
+  await eventually(async () => assert.equal(await metric(operator.admin, "mcpgate_operator_leader"), 0));
+  assert.equal(await at("/newer"), "allowed");
+  process.kill(apiServer, "SIGCONT");
+
   await enforce(route("a/witness"));
   await condition(route("a/older"), "Accepted", "False");
   assert.equal(await at("/newer"), "allowed");
