@@ -8,7 +8,7 @@ image:
 
 # The URL at which clients reach the gateway. Empty: the address of its Service.
 publicUrl: ""
-# Hosts that resources outside the install namespace may name in URLs. "*.example.com" covers subdomains.
+# Hosts that resources outside the install namespace may name in URLs. "*" is a wildcard, as in "*.example.com".
 allowedHosts: []
 # The namespaces to serve besides the install namespace. They must exist. Empty: all.
 watchNamespaces: []

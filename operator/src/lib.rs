@@ -73,6 +73,11 @@ impl Context {
     }
 }
 
+/// The HTTP status, if the API server answered at all.
+fn api_status(error: &kube::Error) -> Option<u16> {
+    if let kube::Error::Api(status) = error { Some(status.code) } else { None }
+}
+
 fn patch_params() -> PatchParams {
     PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() }
 }

@@ -10,7 +10,7 @@ pub struct Options {
     /// The namespaces to serve besides the install namespace [default: all]
     #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
     pub(crate) watch_namespaces: Vec<String>,
-    /// Hosts that resources outside the install namespace may name in URLs; each is HOST or HOST:PORT, where * matches any characters
+    /// Hosts that resources outside the install namespace may name in URLs, as HOST or HOST:PORT; * is a wildcard
     #[arg(long, value_name = "HOST,…", value_delimiter = ',')]
     pub(crate) allowed_hosts: Vec<String>,
     /// The gateways' --public-url, against which routes' publicUrl is checked

@@ -47,7 +47,7 @@ pub async fn save<K: Resource + Clone + Debug + Serialize + DeserializeOwned>(
 
 /// Whether a write failed only because another came first.
 pub fn lost_race(error: &kube::Error) -> bool {
-    matches!(error, kube::Error::Api(status) if status.code == 409)
+    crate::api_status(error) == Some(409)
 }
 
 /// A Secret and the state in it. One that does not exist yet has no state.

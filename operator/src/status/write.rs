@@ -97,7 +97,7 @@ async fn one(context: &Context, write: Write) {
     let result = match timeout(REQUEST_LIMIT, write.send(context)).await {
         Ok(Ok(())) => "written",
         // The watch will bring the newer object, or its deletion.
-        Ok(Err(kube::Error::Api(status))) if [404, 409].contains(&status.code) => "superseded",
+        Ok(Err(error)) if matches!(crate::api_status(&error), Some(404 | 409)) => "superseded",
         Ok(Err(error)) => failed(&error),
         Err(elapsed) => failed(&elapsed),
     };

@@ -97,7 +97,7 @@ async fn refresh(client: &Client, key: &Key, entry: &mut Entry) {
         }
         Ok(Err(error)) => {
             // A tenant can cause this in its own namespace, so nothing else may wait for it.
-            entry.answered |= matches!(&error, kube::Error::Api(status) if status.code == 403);
+            entry.answered |= crate::api_status(&error) == Some(403);
             error.to_string()
         }
         Err(elapsed) => elapsed.to_string(),

@@ -21,7 +21,8 @@ fn route(namespace: &str, generation: u8, path: &str) -> Value {
 }
 
 fn pod(address: &str, phase: &str) -> Value {
-    json!({"metadata": {"namespace": "b", "name": "p"}, "spec": {}, "status": {"phase": phase, "podIPs": [{"ip": address}]}})
+    let status = json!({"phase": phase, "podIPs": [{"ip": address}]});
+    json!({"metadata": {"namespace": "b", "name": "p"}, "spec": {}, "status": status})
 }
 
 fn source(kind: Kind, namespace: &str) -> Source {

@@ -24,7 +24,7 @@ use tokio::{
 
 pub use document::Document;
 
-use crate::{Context, Options, Tasks, store::Peer, stream::GatewayPod};
+use crate::{Context, Options, Tasks, api_status, store::Peer, stream::GatewayPod};
 
 /// An API server that is starting forbids everything for a moment. This is longer.
 const FORBIDDEN_LIMIT: Duration = Duration::from_secs(10);
@@ -235,5 +235,5 @@ impl Follower {
 
 fn is_forbidden(error: &watcher::Error) -> bool {
     use watcher::Error::{InitialListFailed, WatchStartFailed};
-    matches!(error, InitialListFailed(kube::Error::Api(status)) | WatchStartFailed(kube::Error::Api(status)) if status.code == 403)
+    matches!(error, InitialListFailed(error) | WatchStartFailed(error) if api_status(error) == Some(403))
 }
