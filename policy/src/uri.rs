@@ -24,7 +24,13 @@ pub(crate) fn normalize(uri: &str) -> Option<Cow<'_, str>> {
     if parts.path.ends_with("/.") {
         segments.push("");
     }
-    let (host, path) = (normalize_escapes(&parts.host.to_ascii_lowercase()), segments.join("/"));
+    // The variables of a template keep their case.
+    let lower = |piece: &str| match piece.split_once('{') {
+        Some((text, variable)) => format!("{}{{{variable}", text.to_ascii_lowercase()),
+        None => piece.to_ascii_lowercase(),
+    };
+    let host = normalize_escapes(&parts.host.split_inclusive('}').map(lower).collect::<String>());
+    let path = segments.join("/");
     // A path must not turn into a host.
     let guard = if parts.user.is_empty() && path.starts_with("//") { "/." } else { "" };
     Some([&parts.scheme.to_ascii_lowercase(), parts.user, &host, guard, &path, parts.tail].concat().into())
@@ -151,6 +157,7 @@ mod tests {
             ("https://User@Example.COM/%7ex/%2f?Q=%41#F", "https://User@example.com/~x/%2F?Q=A#F"),
             ("file:///pub/./a/%2e/b/.", "file:///pub/a/b/"),
             ("demo://%41b/x", "demo://ab/x"),
+            ("users://{userId}.A/profile", "users://{userId}.a/profile"),
             ("Data", "Data"),
             ("urn:ISBN:1", "urn:ISBN:1"),
             ("git://repo/a..b/.../100%", "git://repo/a..b/.../100%25"),

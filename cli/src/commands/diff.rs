@@ -9,7 +9,7 @@ use crate::{
         Review,
         catalogue::CatalogueArgs,
         changes::{Change, Changes, Sample},
-        personas,
+        personas::CallersArgs,
         query::Word,
         replay::{Call, Replay},
     },
@@ -42,9 +42,8 @@ pub struct Args {
     route: Option<String>,
     #[command(flatten)]
     catalogue: CatalogueArgs,
-    /// A file with `callers`, such as a file of tests [default: the subjects that the policies name]
-    #[arg(long, value_name = "FILE")]
-    callers: Option<PathBuf>,
+    #[command(flatten)]
+    callers: CallersArgs,
     /// Also replay this audit log against the new resources
     #[arg(long, visible_alias = "replay", value_name = "FILE")]
     audit_log: Option<PathBuf>,
@@ -72,7 +71,7 @@ impl Args {
         let only =
             self.route.as_deref().map(|name| new.route(Some(name)).or_else(|_| old.route(Some(name)))).transpose()?;
         let only = only.map(|route| route.key.as_str());
-        let (personas, catalogue) = (self.callers.as_deref().map(personas::read).transpose()?, self.catalogue.load()?);
+        let (personas, catalogue) = (self.callers.load()?, self.catalogue.load()?);
         catalogue
             .iter()
             .try_for_each(|catalogue| catalogue.check_backends(old.routes.values().chain(new.routes.values())))?;

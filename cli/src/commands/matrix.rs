@@ -1,4 +1,4 @@
-use std::{path::PathBuf, process::ExitCode};
+use std::process::ExitCode;
 
 use anyhow::ensure;
 
@@ -9,7 +9,9 @@ use crate::{
         Review,
         catalogue::CatalogueArgs,
         grid::{Access, Grid, MAX_CELLS, Row},
-        page, personas, samples,
+        page,
+        personas::{self, CallersArgs},
+        samples,
     },
 };
 
@@ -40,9 +42,8 @@ pub struct Args {
     route: Option<String>,
     #[command(flatten)]
     catalogue: CatalogueArgs,
-    /// A file with `callers`, such as a file of tests [default: the subjects that the policies name]
-    #[arg(long, value_name = "FILE")]
-    callers: Option<PathBuf>,
+    #[command(flatten)]
+    callers: CallersArgs,
     /// The form of the report
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
@@ -53,7 +54,7 @@ impl Args {
         let review = Review::load(&self.resources.paths)?;
         let route = review.route(self.route.as_deref())?;
         ensure!(!route.is_http(), "{} is an Http route, which has no tools; use explain or test", route.key);
-        let personas = self.callers.as_deref().map_or_else(|| Ok(personas::named_by(&[route])), personas::read)?;
+        let personas = self.callers.load()?.unwrap_or_else(|| personas::named_by(&[route]));
         let catalogue = self.catalogue.load()?;
         catalogue.iter().try_for_each(|catalogue| catalogue.check_backends([route].into_iter()))?;
         let things =

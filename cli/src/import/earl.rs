@@ -34,13 +34,8 @@ pub fn import(mut root: Table, draft: &mut Draft) -> anyhow::Result<()> {
 fn issuer(mut jwt: Table, draft: &mut Draft) -> anyhow::Result<Value> {
     let (issuer, keys, discovery) = (jwt.text("issuer")?, jwt.text("jwks_uri")?, jwt.text("oidc_discovery_url")?);
     // Keys and a discovery document exclude each other here, and only the document can supply a missing issuer.
-    let (keys, discovery) = if issuer.is_some() && keys.is_some() {
-        (keys, None)
-    } else if discovery.is_some() {
-        (None, discovery)
-    } else {
-        (keys, None)
-    };
+    let keys = keys.filter(|_| issuer.is_some() || discovery.is_none());
+    let discovery = discovery.filter(|_| keys.is_none());
     let spec = json!({
         "issuer": issuer,
         "discoveryUrl": discovery,

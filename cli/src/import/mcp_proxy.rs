@@ -122,7 +122,7 @@ fn roles(auth: &mut Table, draft: &mut Draft) -> anyhow::Result<Option<Value>> {
         }
         defined.contains(role)
     });
-    if table.take("default_deny")? != Some(true) {
+    if table.take("default_deny")?.or(auth.take("default_deny")?) != Some(true) {
         draft.warn("a caller with no mapped role is unrestricted in mcp-proxy, and gets no tool here");
     }
     if mapping.len() > 1 {

@@ -45,6 +45,9 @@ fn cedar(mut table: Table, draft: &mut Draft) -> anyhow::Result<Value> {
         let claim = group_claim.as_deref().unwrap_or("the claim that holds groups");
         draft.todo(format!("THVGroup has become Group: check that the McpJwtAuth's groupClaims names {claim}"));
     }
+    if policies.iter().any(|text| text.contains("StaticGroup")) && !mentions("StaticGroup") {
+        draft.warn("the type Group has become StaticGroup, because Group takes its members from tokens here");
+    }
     if mentions("forbid") {
         draft.warn("a forbid that fails to evaluate, as on a missing attribute, denies here; guard it with `has`");
     }

@@ -1,6 +1,9 @@
 //! The callers of a matrix or a diff: from a file, or made up from the subjects that policies name.
 
-use std::{collections::BTreeSet, path::Path};
+use std::{
+    collections::BTreeSet,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, ensure};
 use mcpgate_policy::{
@@ -27,8 +30,20 @@ pub struct Persona {
     groups: Vec<String>,
 }
 
-/// The `callers` of a file, which may also be a file of tests.
-pub fn read(path: &Path) -> anyhow::Result<Vec<Persona>> {
+#[derive(clap::Args)]
+pub struct CallersArgs {
+    /// A file with `callers`, such as a file of tests [default: the subjects that the policies name]
+    #[arg(long, value_name = "FILE")]
+    callers: Option<PathBuf>,
+}
+
+impl CallersArgs {
+    pub fn load(&self) -> anyhow::Result<Option<Vec<Persona>>> {
+        self.callers.as_deref().map(read).transpose()
+    }
+}
+
+fn read(path: &Path) -> anyhow::Result<Vec<Persona>> {
     #[derive(Deserialize)]
     struct File {
         callers: Object,

@@ -174,6 +174,13 @@ impl Route {
         named.or(self.issuers.first()).map_or(&[], |issuer| &issuer.group_claims)
     }
 
+    /// An issuer that is named only by its discovery document could be any.
+    fn trusts(&self, caller: &Caller) -> bool {
+        let is_own =
+            |name: &str| self.issuers.iter().any(|issuer| issuer.issuer.as_ref().is_none_or(|own| own == name));
+        caller.issuer().is_none_or(is_own)
+    }
+
     pub fn is_http(&self) -> bool {
         self.config.protocol == Protocol::Http
     }
@@ -199,7 +206,8 @@ impl Route {
         let caller = match query.caller {
             _ if config.unavailable.is_some() => return (Answer::because(Reason::RouteUnavailable), Vec::new()),
             _ if config.auth == Auth::Unauthenticated => &anonymous,
-            Some(caller) => caller,
+            Some(caller) if self.trusts(caller) => caller,
+            Some(_) => return (Answer::refusal("invalid_token", "iss names none of the route's issuers"), Vec::new()),
             None => return (Answer::refusal("unauthenticated", "the route needs a token"), Vec::new()),
         };
         // The gateway shows no rule these two.

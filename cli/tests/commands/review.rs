@@ -41,6 +41,10 @@ fn explain_shows_the_deciding_rule_and_where_each_other_fails() {
         ["allow", "rules[1]", "modes"]
     );
     explain(r#"--tool sum --args {"a":2,"a":1}"#).exits(2).says("duplicate key");
+    folder
+        .run(r#"explain -f p.json --claims {"iss":"x","groups":["a"]} --tool get --mode read"#, &[])
+        .exits(1)
+        .says("iss names none");
     explain("--tool a --prompt b").exits(2);
     explain("").exits(2).says("give --tool");
     folder.run("explain -f p.json --route default/rr --tool a", &[]).exits(2).says("did you mean `default/r`");

@@ -204,8 +204,8 @@ fn check_envelope(root: &Map<String, Value>, id: &ObjectId, report: &mut Report<
             report.invalid(&at.key(name), "must hold only text; put numbers and truth values in quotes");
         }
         // Kubernetes may add fields, so only a near miss of an old one is an error.
-        let hint = did_you_mean(name, known.clone());
-        if !hint.is_empty() && known.clone().all(|known| known != name) {
+        let is_known = known.clone().any(|known| known == name);
+        if let Some(hint) = (!is_known).then(|| did_you_mean(name, known)).filter(|hint| !hint.is_empty()) {
             report.invalid(&at.key(name), format!("unknown field `{name}`{hint}"));
         }
     }

@@ -165,6 +165,10 @@ fn targeting(spec: &mut Spec, id: &ObjectId, report: &mut Report<'_>) -> Targeti
             }
             _ => {}
         }
+        if reference.namespace.as_deref().is_some_and(|name| !is_name(name)) && !report.is_broken(&at.key("namespace"))
+        {
+            report.invalid(&at.key("namespace"), "must be one namespace's name");
+        }
         if !is_name(&reference.name) && !report.is_broken(&at.key("name")) {
             report.invalid(&at.key("name"), "must be one route's name; leave targetRefs out to mean all");
         }
@@ -177,8 +181,12 @@ fn targeting(spec: &mut Spec, id: &ObjectId, report: &mut Report<'_>) -> Targeti
     }
 
     let sound = |field| !report.is_broken(&at.key(field));
+    let names_routes = |references: &[ObjectRef]| {
+        let readable = |r: &ObjectRef| is_name(&r.name) && r.namespace.as_deref().is_none_or(is_name);
+        !references.is_empty() && references.iter().all(readable)
+    };
     let choice = match (references, selector) {
-        (Some(references), None) if sound("targetRefs") => Choice::Named(references),
+        (Some(references), None) if sound("selector") && names_routes(&references) => Choice::Named(references),
         (None, Some(selector)) if sound("selector") && sound("targetRefs") => Choice::Labelled(selector),
         _ => Choice::All,
     };

@@ -62,8 +62,8 @@ impl<'a> Targets<'a> {
             Some(listed) if wide => listed.iter().any(|entry| entry == namespace),
             _ => wide || namespace == own,
         };
-        let candidates = self.places.iter().filter(|(namespace, _)| in_scope(namespace));
-        let candidates = candidates.flat_map(|(_, routes)| routes.values().copied());
+        let namespaces = || self.places.iter().filter(|(namespace, _)| in_scope(namespace)).map(|(_, routes)| routes);
+        let candidates = namespaces().flat_map(|routes| routes.values().copied());
         match &targeting.choice {
             Choice::All => candidates.collect(),
             Choice::Labelled(selector) => {
@@ -72,6 +72,10 @@ impl<'a> Targets<'a> {
             }
             Choice::Named(references) => {
                 let find = |(index, ObjectRef { name, namespace }): (usize, &ObjectRef)| {
+                    if wide && namespace.is_none() {
+                        // The policy is broken, and could have meant this name in any namespace.
+                        return namespaces().filter_map(|routes| routes.get(name.as_str()).copied()).collect();
+                    }
                     let namespace = namespace.as_deref().unwrap_or(own);
                     let routes = self.places.get(namespace).filter(|_| in_scope(namespace));
                     let place = routes.and_then(|routes| routes.get(name.as_str())).copied();
@@ -83,9 +87,9 @@ impl<'a> Targets<'a> {
                         let at = Field::spec().key("targetRefs").index(index);
                         resolver.report.add(Severity::Warning, Class::Unresolved, &at, message);
                     }
-                    place
+                    Vec::from_iter(place)
                 };
-                references.iter().enumerate().filter_map(find).collect()
+                references.iter().enumerate().flat_map(find).collect()
             }
         }
     }

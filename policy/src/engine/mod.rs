@@ -58,7 +58,7 @@ impl Engine {
         let exposures: Vec<_> = route.backends.iter().map(|backend| Exposure::new(backend).ok()).collect();
         let name_work = exposures.iter().flatten().map(Exposure::work).max().unwrap_or(0);
         let base = Needs { memo: policies.len() > FEW_POLICIES, name_work, ..Needs::default() };
-        let needs_of = |policies: &[Arc<CompiledPolicy>]| policies.iter().map(|p| p.needs()).fold(base, Needs::and);
+        let needs_of = |policies: &[Arc<CompiledPolicy>]| policies.iter().map(|p| p.needs).fold(base, Needs::and);
         let enforced = policies.partition_point(|policy| !policy.source.dry_run);
         Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),

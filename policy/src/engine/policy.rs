@@ -14,6 +14,7 @@ pub struct CompiledPolicy {
     pub(super) source: Arc<config::Policy>,
     pub(super) closed: bool,
     pub(super) http: Option<HttpRules>,
+    pub(super) needs: Needs,
     parts: Vec<Box<dyn Language>>,
 }
 
@@ -26,12 +27,9 @@ impl CompiledPolicy {
             source: Arc::clone(policy),
             closed: parts.is_none(),
             http: policy.http.as_deref().map(HttpRules::new),
+            needs: parts.iter().flatten().map(|part| part.needs()).fold(Needs::default(), Needs::and),
             parts: parts.unwrap_or_default(),
         }
-    }
-
-    pub(super) fn needs(&self) -> Needs {
-        self.parts.iter().map(|part| part.needs()).fold(Needs::default(), Needs::and)
     }
 
     pub(super) fn vote(&self, facts: &Facts<'_>) -> Option<Vote<'_>> {

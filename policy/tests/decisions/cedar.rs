@@ -146,10 +146,14 @@ fn text_that_does_not_compile_is_reported_with_its_position() {
     for text in [
         "permit(principal == ?principal, action, resource);".to_owned(),
         when(format!("{}true{}", "(".repeat(20_000), ")".repeat(20_000))),
+        when((0..40).fold("true".into(), |x, _| format!(r#"(if {x} then principal else action) is A in A::"a""#))),
         when(format!("{}1 == 1", "1+".repeat(20_000))),
     ] {
         assert_eq!(errors(&compile(&text)).len(), 1);
     }
+    assert!(
+        permitting(r#"(context has a || true) && !(resource has b) && {k: "(is) has"} has k"#).allows(&alice(), "t")
+    );
     assert!(permitting(&format!("{}true", "false || ".repeat(150))).allows(&alice(), "t"));
 }
 

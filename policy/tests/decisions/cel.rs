@@ -29,6 +29,7 @@ fn every_documented_variable_and_function_has_its_value() {
     for when in [
         "jwt.sub == 'alice' && jwt['org'] == 'acme' && 'dev' in jwt.groups && 'org' in jwt && size(jwt) == 4",
         "mcp.method == 'tools/call' && mcp.tool.name == 'get' && mcp.tool.target == 'gh' && mcp.tool.mode == 'read'",
+        "!!true && !!!false && --1 == 1 && (true ? 1 : 2) == 1 && !(1 in []) && 'a' < 'b' && 1u == 1",
         "has(mcp.tool) && !has(mcp.prompt) && !has(mcp.resource) && !('prompt' in mcp) && has(mcp.tool.arguments)",
         "mcp.tool.annotations.readOnlyHint && !has(mcp.tool.annotations.title)",
         "request.method == 'POST' && request.path == '/mcp' && request.host == 'localhost'",
@@ -215,5 +216,7 @@ fn a_policys_regular_expressions_are_limited_together() {
         )
     };
     assert_eq!(many("^[a-z]+@example[.]com$"), [""; 0]);
-    assert!(many("[a-z]{9000}")[0].contains("too large together"));
+    for regex in ["[a-z]{9000}", "(?i)[a][b][c][d]"] {
+        assert!(many(regex)[0].contains("too large together"), "{regex}");
+    }
 }

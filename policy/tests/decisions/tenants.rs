@@ -212,7 +212,9 @@ fn a_cluster_policy_reaches_other_namespaces_only_from_the_installs() {
         ("system/p", allow, ["t, u, extra", "t, u, extra"]),
         ("a/p", deny, ["", "t, u"]),
         ("a/p", allow, ["t, u", "t, u"]),
-        ("a/p", "targetRefs: [{name: r, namespace: b}], cedar: {policies: []}", ["", "t, u"]),
+        ("a/p", "targetRefs: [{name: r, namespace: b}], cedar: {policies: []}", ["t, u", "t, u"]),
+        ("system/p", "scope: Cluster, targetRefs: [{name: r}], cedar: {policies: []}", ["", ""]),
+        ("system/p", "scope: Cluster, targetRefs: [{name: other}], cedar: {policies: []}", ["t, u", "t, u"]),
     ] {
         let base =
             |key| resource("McpAuthPolicy", key, yaml("rules: [{effect: allow, subjects: ['*'], tools: [t, u]}]"));

@@ -1,6 +1,7 @@
 //! `cedar`: statements that permit and forbid, over entities made from the caller and the item.
 
 mod entities;
+mod nesting;
 mod statement;
 mod values;
 mod world;

@@ -8,7 +8,10 @@ use cedar_policy::{
 };
 use miette::Diagnostic;
 
-use super::world::{action_name, entity_type};
+use super::{
+    nesting,
+    world::{action_name, entity_type},
+};
 use crate::{
     Kind, Position,
     config::Effect,
@@ -66,6 +69,7 @@ impl Statement {
         if source.len() > MAX_BYTES {
             return Err(format!("one entry is limited to {MAX_BYTES} bytes; split it into several").into());
         }
+        nesting::check(source)?;
         // The library builds and drops its syntax tree recursively before it applies the depth limit.
         let stack = (1 << 20) + source.len() * if cfg!(debug_assertions) { 4096 } else { 1024 };
         stacker::maybe_grow(stack, stack + (16 << 20), || {

@@ -32,6 +32,9 @@ const SQUARED: usize = 0;
 /// The most memory that a regular expression compiles to, and its rate, in three classes.
 const REGEX_CLASSES: [(usize, usize); 3] = [(8 << 10, 16), (128 << 10, 64), (2 << 20, 1024)];
 const REGEX_BYTES_PER_PART: usize = 16 << 20;
+/// For a pattern that is only known at run time.
+const REGEX_BYTES_PER_CALL: usize = 512 << 10;
+const BYTES_PER_FOLDED_CLASS: usize = 32 << 10;
 const STEPS_TO_COMPILE_A_REGEX: usize = 20_000;
 
 pub(super) fn environment() -> Result<Arc<Env>, String> {
@@ -50,6 +53,13 @@ pub(super) fn environment() -> Result<Arc<Env>, String> {
 
 /// The memory left to the regular expressions of one part of a policy. A short one can compile to megabytes.
 pub(crate) struct RegexAllowance(Cell<usize>);
+
+impl RegexAllowance {
+    fn take(&self, bytes: usize) -> Result<(), &'static str> {
+        self.0.set(self.0.get().checked_sub(bytes).ok_or("this policy's regular expressions are too large together")?);
+        Ok(())
+    }
+}
 
 impl Default for RegexAllowance {
     fn default() -> Self {
@@ -239,8 +249,12 @@ fn matches<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, Executio
         (Some(regex), _) => regex.clone(),
         (None, Some(source)) => {
             pay(STEPS_TO_COMPILE_A_REGEX.saturating_add(source.inner().len().saturating_mul(64)))?;
-            CompiledRegex::new(source.inner(), REGEX_CLASSES.split_at(2).0, &RegexAllowance::default())
-                .map_err(|error| failed(&error))?
+            CompiledRegex::new(
+                source.inner(),
+                REGEX_CLASSES.split_at(2).0,
+                &RegexAllowance(REGEX_BYTES_PER_CALL.into()),
+            )
+            .map_err(|error| failed(&error))?
         }
         (None, None) => return Err(failed("it takes strings")),
     };
@@ -256,10 +270,12 @@ struct CompiledRegex {
 
 impl CompiledRegex {
     fn new(source: &str, classes: &[(usize, usize)], left: &RegexAllowance) -> Result<Self, String> {
+        // Folding the case of a large class is slow, however small the result.
+        let mut flags = source.split("(?").skip(1).flat_map(|rest| rest.chars().take_while(char::is_ascii_alphabetic));
+        let folds = flags.any(|flag| flag == 'i');
+        let folding = if folds { source.matches(['[', '\\']).count() * BYTES_PER_FOLDED_CLASS } else { 0 };
         for &(bytes, rate) in classes {
-            left.0.set(
-                left.0.get().checked_sub(bytes).ok_or("this policy's regular expressions are too large together")?,
-            );
+            left.take(bytes + folding)?;
             match RegexBuilder::new(source).size_limit(bytes).dfa_size_limit(4 * bytes).build() {
                 Ok(regex) => return Ok(Self { regex: Arc::new(regex), rate }),
                 Err(regex::Error::CompiledTooBig(_)) => {}
