@@ -180,6 +180,11 @@ impl Engine {
         self.needs.mode || self.needs.annotations
     }
 
+    /// Whether an enforced one does. If not, a call need not fail because the annotations cannot be fetched.
+    pub fn enforces_annotations(&self) -> bool {
+        self.enforced_needs.mode || self.enforced_needs.annotations
+    }
+
     /// Whether any local policy reads arguments.
     pub fn reads_arguments(&self) -> bool {
         self.needs.arguments

@@ -111,6 +111,10 @@ fn a_dry_run_changes_no_answer_and_says_what_it_would_change() {
     let gate = Gate::lenient(PLAIN, [yaml(ALLOW_ALL), yaml(&dry("cedar: {policies: [nonsense]}"))]);
     assert_eq!(outcomes(&gate, "t"), (Outcome::Allow, Some(Outcome::Deny)));
 
+    let reading_modes = dry("rules: [{effect: deny, subjects: ['*'], tools: [t], modes: [write]}]");
+    let engine = Gate::new(PLAIN, &[ALLOW_ALL, &reading_modes]).engine;
+    assert!(engine.needs_annotations(0, "t") && !engine.enforces_annotations());
+
     let waiting = pending(&Gate::new(PLAIN, &[ALLOW_ALL, &dry(PDP)]), &alice(), "t", Arguments::Unknown);
     assert!(waiting.questions()[0].dry_run);
     assert_eq!(waiting.resolve(&[None]).outcome, Outcome::Allow);
