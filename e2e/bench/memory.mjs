@@ -4,12 +4,14 @@ import { once } from "node:events";
 import http from "node:http";
 import { Readable } from "node:stream";
 import { listen, metric } from "../lib/http.mjs";
+import { run } from "../lib/processes.mjs";
 import { sleep } from "../lib/wait.mjs";
 import { headersOf, withSession } from "./lib/load.mjs";
 import { startGateway } from "./lib/subjects.mjs";
 import { ALLOWED, CALL_RESULT, callOf, callerToken, range } from "./lib/workload.mjs";
 
-const STREAMS = 10_000;
+// A stream takes two of the gateway's file descriptors.
+const STREAMS = Math.min(10_000, Math.floor(Number(await run("sh", ["-c", "ulimit -n"])) / 200 - 1) * 100);
 const mebibytes = (kibibytes) => `${(kibibytes / 1024).toFixed(1)} MiB`;
 
 function* hugeResult(sse) {
