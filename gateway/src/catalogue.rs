@@ -114,7 +114,7 @@ pub async fn tools_with(
         let cached = get(exchange, message, backend, List::Tools, Age::Cached).await?;
         if cached.has(name) { Ok(cached) } else { get(exchange, message, backend, List::Tools, Age::Recent).await }
     };
-    backend.in_time(exchange, lookup).await.map_err(|failure| backend.failed(exchange, failure))
+    lookup.await.map_err(|failure| backend.failed(exchange, failure))
 }
 
 pub async fn get(
@@ -134,7 +134,9 @@ pub async fn get(
     let oldest = if age == Age::Cached { LIFETIME } else { COOL_DOWN };
     cache.remove_if(&own, |catalogue| !catalogue.is_younger_than(oldest, backend));
     let fetch = async {
-        let catalogue = Arc::new(fetch(exchange, message, backend, list).await?);
+        let limit = exchange.limits().backend_timeout;
+        let fetched = tokio::time::timeout(limit, fetch(exchange, message, backend, list)).await;
+        let catalogue = Arc::new(fetched.map_err(|_| Failure::Timeout(limit))??);
         shared.into_iter().for_each(|key| cache.insert(key, catalogue.clone()));
         Ok(catalogue)
     };
@@ -165,7 +167,7 @@ async fn fetch(
     let mut cursor = None;
     for _ in 0..MAX_PAGES {
         let request = Outgoing::list(exchange, message, list, cursor.as_deref());
-        let answer = forward::ask(exchange, backend, &request).await?;
+        let answer = forward::ask(exchange, backend, &request, exchange.limits().max_list_bytes).await?;
         if answer.error_code() == Some(code::METHOD_NOT_FOUND) {
             return Ok(Catalogue { offered: false, ..catalogue });
         }

@@ -27,7 +27,8 @@ pub struct Inbound {
     pub shared: Arc<Shared>,
     pub head: request::Parts,
     pub source: IpAddr,
-    pub config_version: Arc<str>,
+    /// The version in force on arrival, and the serial of the route in it.
+    pub config_version: (Arc<str>, u64),
     pub arrived: Instant,
     pub span: OnceLock<Box<Span>>,
 }
@@ -88,13 +89,16 @@ impl Exchange {
     /// Fails if the route has gone, or has other issuers or servers now.
     pub fn refresh(&mut self) -> Option<()> {
         if self.route.replaced.is_cancelled() {
-            let table = self.inbound.shared.table.load();
-            let next = table.as_ref()?.routes.get(&self.route.key)?;
+            let next = self.current_route()?;
             let continues =
                 next.unavailable.is_none() && next.has_issuers_of(&self.route) && next.has_backends_of(&self.route);
-            self.route = continues.then(|| next.clone())?;
+            self.route = continues.then_some(next)?;
         }
         Some(())
+    }
+
+    pub fn current_route(&self) -> Option<Arc<Route>> {
+        self.shared().table.load().as_ref()?.routes.get(&self.route.key).cloned()
     }
 
     /// Makes this request's span the parent of one that the gateway sends.

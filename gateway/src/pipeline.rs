@@ -2,6 +2,7 @@
 
 use std::{net::IpAddr, sync::Arc, time::Instant};
 
+use bytes::Bytes;
 use http::{Method, Request, Response, StatusCode, header};
 use mcpgate_policy::config::Protocol;
 
@@ -27,14 +28,21 @@ pub async fn handle(shared: Arc<Shared>, request: Request<Body>, source: IpAddr)
     let (mut head, mut body) = request.into_parts();
     // Such a client sends no body until it is asked to, and reading would ask.
     let waits = head.headers.contains_key(header::EXPECT);
+    forward::headers::remove_connection_options(&mut head.headers);
     let found = match shared.table.load().as_ref() {
         Some(table) => table.find(&mut head).map(|found| (found, table.version.clone())),
         None => Err(Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, "The gateway has no configuration yet")),
     };
     let response = match found {
         Ok((Found::Route(route), config_version)) => {
-            let inbound =
-                Inbound { shared, head, source, config_version, arrived: Instant::now(), span: <_>::default() };
+            let inbound = Inbound {
+                shared,
+                head,
+                source,
+                config_version: (config_version, route.serial),
+                arrived: Instant::now(),
+                span: <_>::default(),
+            };
             on_route(&Arc::new(inbound), &route, &mut body).await
         }
         Ok((Found::Metadata(route), _)) => Box::pin(login::metadata(&route, &head.method)).await,
@@ -80,13 +88,13 @@ async fn admit(inbound: &Arc<Inbound>, route: &Arc<Route>, body: &mut Body) -> A
     route.check_available()?;
     let identity = authenticate(inbound, route).await?;
     let mut exchange = Exchange { inbound: inbound.clone(), route: route.clone(), identity, session: None };
-    serve(&mut exchange, body).await.map_err(|refusal| refusal.of(&exchange.identity))
+    serve(&mut exchange, body).await.map_err(|refusal| refusal.of(&exchange))
 }
 
 async fn serve(exchange: &mut Exchange, body: &mut Body) -> Answer {
     let admitted = decide::admit(exchange)?;
     if exchange.route.config.protocol == Protocol::Http {
-        let body = parse::read_body(body, exchange.limits()).await?;
+        let body = read_body(exchange, body).await?;
         return Box::pin(forward::plain(exchange, admitted, body)).await;
     }
     exchange.session = Session::open(exchange)?.map(Arc::new);
@@ -97,7 +105,7 @@ async fn serve(exchange: &mut Exchange, body: &mut Body) -> Answer {
         _ => return Err(parse::method_not_allowed("GET, POST, DELETE")),
     }
     parse::check_media_type(exchange.headers())?;
-    let bytes = parse::read_body(body, exchange.limits()).await?;
+    let bytes = read_body(exchange, body).await?;
     let message = Message::parse(&bytes, exchange.limits().max_json_depth)?;
     exchange.inbound.span(Some(&message));
     let answer = async {
@@ -106,4 +114,22 @@ async fn serve(exchange: &mut Exchange, body: &mut Body) -> Answer {
         forward::message(exchange, permit, &bytes).await
     };
     answer.await.map_err(|refusal| refusal.about(&message))
+}
+
+/// A client decides how long its body takes. If the route or the token has changed by then, it is let in afresh.
+async fn read_body(exchange: &mut Exchange, body: &mut Body) -> Result<Bytes, Refusal> {
+    let bytes = parse::read_body(body, exchange.limits()).await?;
+    if exchange.route.replaced.is_cancelled() || exchange.identity.has_lapsed() {
+        let same_place = |route: &Arc<Route>| {
+            (&route.config.path, route.config.protocol) == (&exchange.route.config.path, exchange.route.config.protocol)
+        };
+        exchange.route = exchange.current_route().filter(same_place).ok_or_else(Refusal::route_changed)?;
+        exchange.route.check_available()?;
+        exchange.identity = Box::pin(authenticate(&exchange.inbound, &exchange.route)).await?;
+        decide::admission(exchange, "")?;
+        if exchange.session.is_some() {
+            exchange.session = Session::open(exchange)?.map(Arc::new);
+        }
+    }
+    Ok(bytes)
 }

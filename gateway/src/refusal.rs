@@ -1,11 +1,11 @@
 //! The answers that the gateway gives itself when a request goes no further.
 
-use std::{borrow::Cow, sync::Arc};
+use std::borrow::Cow;
 
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 use mcpgate_policy::Decision;
 
-use crate::{authenticate::Identity, body::Body, json, parse::Message};
+use crate::{body::Body, exchange::Exchange, json, parse::Message};
 
 /// JSON-RPC error codes.
 pub mod code {
@@ -31,7 +31,8 @@ pub struct Details {
     pub header: Option<(HeaderName, HeaderValue)>,
     /// The request's JSON-RPC id, as written.
     pub request_id: Option<String>,
-    pub identity: Option<Arc<Identity>>,
+    /// Present once the caller is known.
+    pub exchange: Option<Exchange>,
     pub method: Option<String>,
     pub metric: Option<&'static str>,
     pub name: Option<String>,
@@ -55,6 +56,15 @@ impl Refusal {
         Self(Box::new(Details { status, code: code::INTERNAL, message: message.into(), ..Details::default() }))
     }
 
+    pub fn route_changed() -> Self {
+        Self::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            code::INTERNAL,
+            "route_unavailable",
+            "The route changed meanwhile: ask again",
+        )
+    }
+
     pub fn unknown_session() -> Self {
         let message = "Session not found: start a new one with initialize";
         Self::new(StatusCode::NOT_FOUND, code::INVALID_REQUEST, "unknown_session", message)
@@ -76,8 +86,8 @@ impl Refusal {
         self.with_request_id(message.request_id())
     }
 
-    pub fn of(mut self, identity: &Arc<Identity>) -> Self {
-        self.0.identity = Some(identity.clone());
+    pub fn of(mut self, exchange: &Exchange) -> Self {
+        self.0.exchange = Some(exchange.clone());
         self
     }
 

@@ -18,6 +18,8 @@ pub struct Route {
     pub key: String,
     /// Tells this route's cached answers from those of its predecessors.
     pub serial: u64,
+    /// The version of the configuration that brought it.
+    pub version: Arc<str>,
     pub config: Arc<config::Route>,
     pub public_url: String,
     /// Absent when callers are anonymous.

@@ -54,7 +54,8 @@ pub fn refused(inbound: &Inbound, route: &Route, refusal: &Refusal) -> Option<St
         reason: details.reason?,
         dry_run_list: None,
     };
-    let (id, caller) = (fastrand::u128(..), details.identity.as_ref().map(|identity| &identity.caller));
+    let (id, caller) = (fastrand::u128(..), details.exchange.as_ref().map(|it| &it.identity.caller));
+    let route = details.exchange.as_ref().map_or(route, |exchange| &exchange.route);
     record(inbound, route, caller, entry, Some(refusal), id);
     Some(format!("{id:032x}"))
 }
@@ -95,7 +96,8 @@ fn record(
         line.field("reason", reason);
         line.field("policy", entry.decision.and_then(|decision| decision.policy.as_deref()));
         line.field("rule", entry.decision.and_then(|decision| decision.rule.as_deref()));
-        line.field("configVersion", &*inbound.config_version);
+        let (version, serial) = &inbound.config_version;
+        line.field("configVersion", if *serial == route.serial { version } else { &route.version });
         line.field::<IpAddr>("source", inbound.source);
         line.optional("backend", entry.backend.and_then(|index| route.config.backends.get(index)).map(|it| &it.name));
         line.optional("detail", refusal.filter(|_| entry.decision.is_none()).map(|refusal| clip(&refusal.0.message)));

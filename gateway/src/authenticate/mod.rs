@@ -46,8 +46,9 @@ enum Proof {
 }
 
 impl Identity {
-    pub fn key_is_withdrawn(&self) -> bool {
-        matches!(&self.proof, Proof::Signature(key) if key.is_withdrawn())
+    /// Whether the token has expired, or its key has been withdrawn.
+    pub fn has_lapsed(&self) -> bool {
+        crate::unix_time() >= self.expires || matches!(&self.proof, Proof::Signature(key) if key.is_withdrawn())
     }
 }
 

@@ -127,8 +127,15 @@ pub async fn may_read(exchange: &Exchange, backend: usize, uri: &str) -> bool {
 /// The backend of an item that the caller may use, and the decision that says so.
 async fn item(exchange: &Exchange, message: &Message<'_>, named: &Named<'_>) -> Result<(usize, Decision), Refusal> {
     let (route, name) = (&exchange.route, &*named.name.value);
+    let undecided = |mut refusal: Refusal| {
+        refusal.0.name = Some(clip(name).into());
+        refusal.0.reason.get_or_insert("catalogue_unavailable");
+        refusal
+    };
     let located = match named.kind {
-        Kind::Resource if route.is_merged() => Some((Box::pin(merge::owner(exchange, message, named)).await?, name)),
+        Kind::Resource if route.is_merged() => {
+            Some((Box::pin(merge::owner(exchange, message, named)).await.map_err(undecided)?, name))
+        }
         Kind::Resource => Some((0, name)),
         Kind::Tool | Kind::Prompt => route.config.locate(name),
     };
@@ -137,7 +144,11 @@ async fn item(exchange: &Exchange, message: &Message<'_>, named: &Named<'_>) -> 
         && route.engine.needs_annotations(backend, own_name)
         && route.engine.exposes(Kind::Tool, backend, own_name);
     let catalogue = match needs_catalogue {
-        true => Some(Box::pin(catalogue::tools_with(exchange, message, route.backend(backend)?, own_name)).await?),
+        true => Some(
+            Box::pin(catalogue::tools_with(exchange, message, route.backend(backend)?, own_name))
+                .await
+                .map_err(undecided)?,
+        ),
         false => None,
     };
     let annotations = catalogue.as_ref().and_then(|catalogue| catalogue.annotations(own_name));

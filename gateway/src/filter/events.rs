@@ -7,7 +7,6 @@ use futures_util::{Stream, StreamExt};
 use tokio::time::Instant;
 
 use super::{
-    HOLD_BYTES,
     guard::Guard,
     message::{Asked, Fault, Filter, Filtered},
 };
@@ -51,6 +50,8 @@ pub struct Events {
     holding: bool,
     /// Events have ids, so the server may end the stream and expect the client to come back for the reply.
     resumable: bool,
+    /// On a route with several backends, the backend's own id of the last event.
+    pub last_id: Option<String>,
     withheld: bool,
     deadline: Option<Instant>,
     /// The stream is one of several in a merged one: it may not spill, and its failure is not the client's concern.
@@ -76,6 +77,7 @@ impl Events {
             spilling: None,
             holding: false,
             resumable: false,
+            last_id: None,
             withheld: false,
             deadline,
             shared: false,
@@ -126,7 +128,7 @@ impl Events {
                 return self.end();
             }
             let pending = self.splitter.pending();
-            if pending.len() > HOLD_BYTES.min(limit) && self.spilling.is_none() && !self.holding {
+            if pending.len() > self.filter.hold_bytes() && self.spilling.is_none() && !self.holding {
                 self.holding = self.shared || self.filter.asked_for_list() || !Guard::lets_stream(pending);
                 self.spilling = (!self.holding).then(|| Guard::new(self.filter.is_private()));
             }
@@ -138,7 +140,7 @@ impl Events {
             match self.read().await {
                 Ok(Some(chunk)) => self.splitter.push(&chunk),
                 Ok(None) => self.state = State::Exhausted,
-                Err(_) if self.spilling.is_some() => return Some(Err(io::ErrorKind::UnexpectedEof.into())),
+                Err(_) if self.spilling.is_some() => return self.end(),
                 Err(failure) if self.filter.awaited.is_some() => return self.end_with(self.filter.failed(failure)),
                 Err(_) => self.state = State::Ended,
             }
@@ -169,7 +171,8 @@ impl Events {
         self.withheld |= changed;
         self.resumable |= event.id.is_some();
         if let Some(id) = event.id.as_mut().filter(|_| self.filter.exchange.route.is_merged()) {
-            let ticket = Ticket(self.filter.link.clone(), (String::from_utf8_lossy(id), self.shared));
+            let own = &*self.last_id.insert(String::from_utf8_lossy(id).into_owned());
+            let ticket = Ticket(self.filter.link.clone(), (own, self.shared));
             (*id, changed) = (self.filter.exchange.seal(Purpose::Event, &ticket).into_bytes().into(), true);
         }
         let mut piece: fn(Bytes) -> Piece = Piece::Whole;
@@ -198,7 +201,7 @@ impl Events {
                     let passed = Guard::new(self.filter.is_private()).pass(Bytes::copy_from_slice(data));
                     let passed = passed.map_err(|_| self.filter.failed(error.into()))?;
                     // It may have been the reply.
-                    self.filter.awaited = None;
+                    self.filter.awaited.take_if(|_| event.name.is_none_or(|it| it == b"message"));
                     (passed != data).then(|| Some(String::from_utf8_lossy(&passed).into_owned()))
                 }
             };
@@ -213,6 +216,9 @@ impl Events {
     /// The backend has ended the stream. A client that has no reply, and no way to get one, must not be left waiting.
     fn end(&mut self) -> Option<io::Result<Piece>> {
         self.state = State::Ended;
+        if self.spilling.is_some() {
+            return Some(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
         let listening = self.filter.asked == Asked::Message(Method::Listen);
         if self.filter.awaited.is_none() || listening || (self.resumable && !self.withheld) {
             return None;

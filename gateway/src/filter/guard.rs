@@ -96,8 +96,10 @@ impl Guard {
             b'[' if self.value == Value::List && !self.has_content => {
                 return Err(io::Error::other("a list came in answer to another request"));
             }
-            b'{' | b'[' => (self.depth, self.value) = (self.depth + 1, Value::Other),
+            b'{' if self.depth == 0 => (self.depth, self.has_content) = (1, false),
+            // An event's framing, or the brackets and commas of a batch.
             _ if self.depth == 0 => {}
+            b'{' | b'[' => (self.depth, self.value) = (self.depth + 1, Value::Other),
             b'}' | b']' => (self.depth, self.value) = (self.depth - 1, Value::Other),
             b',' => self.value = Value::Other,
             b'"' => {

@@ -1,6 +1,5 @@
 //! What the gateway changes in one message from a backend. Everything else stays byte for byte.
 
-use http::StatusCode;
 use mcpgate_policy::Kind;
 
 use super::reply::{CONTENT_KEYS, Listing, Reply};
@@ -9,7 +8,7 @@ use crate::{
     decide::{self, Permit},
     exchange::Exchange,
     forward::{Backend, Failure},
-    json::{self, Edits, Object, Text, quote},
+    json::{self, Edits, Object, Reader, Text, quote},
     parse::{List, Method, RELATED_TASK},
     refusal::Refusal,
     seal::{Link, Purpose, Ticket},
@@ -18,6 +17,9 @@ use crate::{
 /// The keys of a listen filter that ask for `list_changed`, with the list's name in that notification.
 pub const LIST_CHANGES: [(&str, &str); 3] =
     [("toolsListChanged", "tools"), ("promptsListChanged", "prompts"), ("resourcesListChanged", "resources")];
+
+/// A result up to this size is read whole. A larger one streams through in constant memory.
+const HOLD_BYTES: usize = 64 << 10;
 
 /// What a backend's answer is an answer to.
 #[derive(Clone, Copy, PartialEq)]
@@ -115,6 +117,15 @@ impl Filter {
         matches!(self.asked, Asked::Message(Method::List(_)))
     }
 
+    /// How much of a result is read before the rest streams, if nothing in it so far needs the filter.
+    pub(super) fn hold_bytes(&self) -> usize {
+        let limit = self.exchange.limits().max_list_bytes;
+        match self.asked {
+            Asked::Message(Method::Task | Method::Initialize | Method::Discover) => limit,
+            _ => HOLD_BYTES.min(limit),
+        }
+    }
+
     /// Where lists are expected, nothing passes that cannot be read.
     pub(super) fn is_strict(&self) -> bool {
         self.asked_for_list() || self.asked == Asked::Stream
@@ -134,19 +145,55 @@ impl Filter {
 
     pub(super) async fn message(&mut self, bytes: &[u8]) -> Result<Filtered, Fault> {
         let text = str::from_utf8(bytes).map_err(|error| json::Error::Syntax(error.valid_up_to()))?;
+        if text.trim_ascii_start().starts_with('[') {
+            Box::pin(self.batch(text)).await
+        } else {
+            self.single(text).await
+        }
+    }
+
+    /// Revision 2025-03-26 lets a server send several messages as an array.
+    async fn batch(&mut self, text: &str) -> Result<Filtered, Fault> {
+        let (mut reader, mut messages) = (Reader::new(text, json::MAX_DEPTH), Vec::new());
+        reader.array(|reader| reader.value().map(|message| messages.push(message)))?;
+        reader.finish()?;
+        let (mut kept, mut changed) = (Vec::new(), false);
+        for message in messages {
+            tokio::task::coop::consume_budget().await;
+            let filtered = self.single(message).await?;
+            changed |= !matches!(filtered, Filtered::Same);
+            match filtered {
+                Filtered::Same | Filtered::Acknowledgement(None) => kept.push(message.to_owned()),
+                Filtered::Changed(text) | Filtered::Acknowledgement(Some(text)) => kept.push(text),
+                Filtered::Dropped => {}
+            }
+        }
+        Ok(match changed {
+            false => Filtered::Same,
+            true if kept.is_empty() => Filtered::Dropped,
+            true => Filtered::Changed(format!("[{}]", kept.join(","))),
+        })
+    }
+
+    async fn single(&mut self, text: &str) -> Result<Filtered, Fault> {
         let reply = Reply::parse(text, self.exchange.limits().max_json_depth)?;
         let mut edits = Edits::new(text);
         if let Some(result) = &reply.result {
-            let of_call = !self.is_strict() && CONTENT_KEYS.iter().any(|key| result.has(key));
-            let listings = if of_call { &[] } else { reply.listings.as_slice() };
-            for listing in listings {
+            // Elsewhere a key may only happen to have a list's name.
+            let (strict, mut has_list) = (self.is_strict(), false);
+            let of_call = CONTENT_KEYS.iter().any(|key| result.has(key));
+            for listing in &reply.listings {
+                if !strict && (of_call || listing.entries.as_ref().is_none_or(Vec::is_empty)) {
+                    continue;
+                }
+                has_list = true;
                 let id = reply.envelope.get("id").ok().flatten();
                 Box::pin(self.list(listing, &mut edits)).await.map_err(|fault| match fault {
                     Fault::Refused(refusal) => Fault::Refused(refusal.with_request_id(id)),
                     unreadable => unreadable,
                 })?;
             }
-            self.result(result, !listings.is_empty(), &mut edits)?;
+            self.result(result, has_list, &mut edits)?;
         } else if self.asked_for_list() && reply.envelope.present("result")?.is_some() {
             return Err(json::Error::Expected("object as the result").into());
         } else if let Some(method) = reply.envelope.string("method")? {
@@ -165,13 +212,8 @@ impl Filter {
     }
 
     async fn list(&mut self, listing: &Listing<'_>, edits: &mut Edits<'_>) -> Result<(), Fault> {
-        let entries = match &listing.entries {
-            Some(entries) => entries,
-            None if self.is_strict() => return Err(json::Error::Expected("array as the list").into()),
-            None => return Ok(()),
-        };
-        let changed = || Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, "The route changed meanwhile: ask again");
-        self.exchange.refresh().ok_or_else(|| Fault::Refused(changed()))?;
+        let entries = listing.entries.as_ref().ok_or(json::Error::Expected("array as the list"))?;
+        self.exchange.refresh().ok_or_else(|| Fault::Refused(Refusal::route_changed()))?;
         let backend = self.exchange.route.backend(self.backend).map_err(Fault::Refused)?;
         if listing.list == List::Tools {
             catalogue::reconcile(&self.exchange, backend, entries);
@@ -241,7 +283,11 @@ impl Filter {
                 let accepted = lenient(&params, "notifications");
                 let wanted = LIST_CHANGES.iter().zip(self.list_changes).filter(|(_, wanted)| *wanted);
                 edits.set(&accepted, &wanted.map(|((key, _), _)| (*key, "true")).collect::<Vec<_>>());
-                accepted.strings("taskIds")?.iter().for_each(|id| self.seal_task_id(id, &mut edits));
+                accepted
+                    .strings("taskIds")?
+                    .iter()
+                    .take(self.tasks.len())
+                    .for_each(|id| self.seal_task_id(id, &mut edits));
                 return Ok(Filtered::Acknowledgement(edits.apply()));
             }
             _ => {}

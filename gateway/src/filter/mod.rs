@@ -33,8 +33,6 @@ use crate::{
     table::OLD_TRANSPORT,
 };
 
-/// A result up to this size is read whole. A larger one streams through in constant memory.
-const HOLD_BYTES: usize = 64 << 10;
 /// How long to wait for the first event of a GET that could be from a client of the old transport.
 const OLD_TRANSPORT_WAIT: Duration = Duration::from_millis(100);
 
@@ -112,7 +110,7 @@ async fn document(mut filter: Filter, head: &mut response::Parts, mut body: Body
         return Err(old_transport(head.status));
     }
     let limit = filter.exchange.limits().max_list_bytes;
-    let first = if filter.is_strict() { limit } else { HOLD_BYTES };
+    let first = if filter.is_strict() { limit } else { filter.hold_bytes() };
     let mut start = body.read(first).await.map_err(|error| filter.failed(error.into()))?;
     if !start.whole && !filter.is_strict() {
         if Guard::lets_stream(&start.bytes) {

@@ -5,12 +5,14 @@ use std::{io, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream::BoxStream};
+use http::StatusCode;
+use tokio::time::Instant;
 
 use super::{Piece, message::LIST_CHANGES};
-use crate::{body::Body, decide, exchange::Exchange, refusal::result_json, sse, unix_time};
+use crate::{authenticate::authenticate, body::Body, decide, exchange::Exchange, refusal::result_json, sse, unix_time};
 
-/// Proxies close what is silent for a minute. The pause also bounds how long a withdrawn key keeps a stream.
-const KEEP_ALIVE: Duration = Duration::from_secs(25);
+/// How often the token is checked again and a comment is sent. Proxies close what is silent for a minute.
+const HEARTBEAT: Duration = Duration::from_secs(25);
 
 pub struct Watch {
     exchange: Exchange,
@@ -23,6 +25,7 @@ pub struct Watch {
     inside_event: bool,
     /// A change came before the acknowledgement.
     change_owed: bool,
+    heartbeat: Instant,
     ended: bool,
 }
 
@@ -43,6 +46,7 @@ impl Watch {
             acknowledged,
             inside_event: false,
             change_owed: false,
+            heartbeat: Instant::now() + HEARTBEAT,
             ended: false,
         };
         let pieces =
@@ -54,19 +58,19 @@ impl Watch {
         while !self.ended {
             let route = self.exchange.route.clone();
             let left = Duration::try_from_secs_f64((self.exchange.identity.expires - unix_time()).max(0.0));
-            let pause = left.map_or(KEEP_ALIVE, |left| left.min(KEEP_ALIVE));
-            let free = !self.inside_event;
-            let over = pause.is_zero() || self.exchange.identity.key_is_withdrawn();
+            let wake = self.heartbeat.min(Instant::now() + left.unwrap_or(HEARTBEAT).min(HEARTBEAT));
+            let (free, over) = (!self.inside_event, self.exchange.identity.has_lapsed());
             let mut bytes = tokio::select! {
                 biased;
                 () = std::future::ready(()), if free && over => self.close(),
                 () = self.exchange.inbound.shared.draining.cancelled(), if free => self.close(),
                 () = route.replaced.cancelled(), if free => self.follow_route(),
+                () = tokio::time::sleep_until(wake), if free => Box::pin(self.beat()).await,
                 piece = self.source.next() => match piece? {
                     Ok(piece) => self.pass(piece),
                     Err(error) => return Some(Err(error)),
                 },
-                () = tokio::time::sleep(pause), if free => Bytes::from_static(if pause == KEEP_ALIVE { b":\n\n" } else { b"" }),
+
             };
             if self.change_owed && self.acknowledged && !self.inside_event {
                 self.change_owed = false;
@@ -79,9 +83,21 @@ impl Watch {
         None
     }
 
+    /// An issuer that is out of reach has not revoked anything.
+    async fn beat(&mut self) -> Bytes {
+        if Instant::now() < self.heartbeat {
+            return Bytes::new();
+        }
+        self.heartbeat = Instant::now() + HEARTBEAT;
+        match authenticate(&self.exchange.inbound, &self.exchange.route).await {
+            Err(refusal) if refusal.0.status == StatusCode::UNAUTHORIZED => self.close(),
+            _ => Bytes::from_static(b":\n\n"),
+        }
+    }
+
     fn pass(&mut self, piece: Piece) -> Bytes {
         // The key may have gone while the stream was waiting.
-        if !self.inside_event && self.exchange.identity.key_is_withdrawn() {
+        if !self.inside_event && self.exchange.identity.has_lapsed() {
             return self.close();
         }
         self.inside_event = matches!(piece, Piece::Part(_));

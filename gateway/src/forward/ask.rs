@@ -120,8 +120,16 @@ impl Answered {
     }
 }
 
-/// Sends a request in the caller's session, and reads the answer.
-pub async fn ask(exchange: &Exchange, backend: &Backend, request: &Outgoing) -> Result<Answered, Failure> {
-    let (_, response) = super::deliver(exchange, backend, request).await?;
-    Answered::read(response, exchange.limits().max_list_bytes).await
+/// Sends a request in the caller's session, and reads an answer of up to `limit` bytes.
+pub async fn ask(
+    exchange: &Exchange,
+    backend: &Backend,
+    request: &Outgoing,
+    limit: usize,
+) -> Result<Answered, Failure> {
+    let round_trip = async {
+        let (_, response) = super::deliver(exchange, backend, None, request).await?;
+        Answered::read(response, limit).await
+    };
+    backend.in_time(exchange, round_trip).await
 }

@@ -93,6 +93,7 @@ pub struct Standing {
     pub epoch: AtomicU64,
     turn: AtomicUsize,
     timed_out: Mutex<Option<Instant>>,
+    answered: Mutex<Option<Instant>>,
 }
 
 impl Backend {
@@ -179,6 +180,9 @@ impl Backend {
                     return Err(Failure::Credentials("it refused the gateway's credentials".into()));
                 }
                 Ok(response) => {
+                    if exchange.route.is_merged() {
+                        *self.standing.answered.lock() = Some(Instant::now());
+                    }
                     link.endpoint = destination.address;
                     return Ok(response);
                 }
@@ -229,7 +233,9 @@ impl Backend {
             Failure::Unreadable(_) => (StatusCode::BAD_GATEWAY, "unreadable"),
         };
         let silent = matches!(&failure, Failure::Unreachable(client::Error::Connect(error)) if error.kind() == io::ErrorKind::TimedOut);
-        if silent || matches!(failure, Failure::Timeout(_)) {
+        // One caller's slow request must not take a backend away from those whom it is answering.
+        let answering = self.standing.answered.lock().is_some_and(|at| at.elapsed() < exchange.limits().fanout_timeout);
+        if !answering && (silent || matches!(failure, Failure::Timeout(_))) {
             *self.standing.timed_out.lock() = Some(Instant::now());
         }
         exchange.route.metrics.backend_failure(name, cause);

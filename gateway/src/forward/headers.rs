@@ -51,12 +51,15 @@ fn shapes_reply(name: &str) -> bool {
         || matches!(name, "accept-encoding" | "content-encoding" | "content-type" | "last-event-id" | "range")
 }
 
-/// The headers that `Connection` names.
-fn connection_options(headers: &HeaderMap) -> Vec<HeaderName> {
+/// Removes the headers that `Connection` names. For a request this comes first, so that no rule relies on a header
+/// which the backend will not get.
+pub fn remove_connection_options(headers: &mut HeaderMap) {
     let names =
         headers.get_all(header::CONNECTION).iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
     let names = names.map(<[u8]>::trim_ascii).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
-    names.filter_map(|name| HeaderName::from_bytes(name).ok()).collect()
+    for name in names.filter_map(|name| HeaderName::from_bytes(name).ok()).collect::<Vec<_>>() {
+        headers.remove(name);
+    }
 }
 
 /// CGI and its heirs read `_` in a name as `-`.
@@ -67,7 +70,7 @@ fn same_name(a: &str, b: &str) -> bool {
 
 pub fn to_backend(exchange: &Exchange, backend: &Backend, request: &Outgoing) -> HeaderMap {
     let (incoming, mcp) = (exchange.headers(), exchange.route.config.protocol == Protocol::Mcp);
-    let options = connection_options(incoming);
+
     let is_ours = |name: &str| {
         exchange.route.config.backends.iter().any(|backend| {
             backend.claim_headers.keys().any(|ours| same_name(ours, name))
@@ -84,7 +87,6 @@ pub fn to_backend(exchange: &Exchange, backend: &Backend, request: &Outgoing) ->
             || (mcp && shapes_reply(name))
             || (dashed.is_some() && name.starts_with("mcp-") && !key.as_str().starts_with("mcp-param-"))
             || (request.own && (parameter || name == "mcp-name" || name == "mcp-method"))
-            || options.contains(key)
             || is_ours(name);
         if !dropped {
             headers.append(key, value.clone());
@@ -111,18 +113,22 @@ pub fn to_backend(exchange: &Exchange, backend: &Backend, request: &Outgoing) ->
     headers
 }
 
-/// Routes of several tenants share the gateway's origin, so no backend speaks for it: not on cookies, logins or CORS.
+/// Routes of several tenants share the gateway's origin, so no backend speaks for it: not on cookies, logins or CORS,
+/// and not by running scripts in it.
 pub fn to_client(headers: &mut HeaderMap) {
-    let mut dropped = connection_options(headers);
+    remove_connection_options(headers);
     let unwanted = |key: &&HeaderName| {
         let name = key.as_str();
         is_hop_by_hop(name)
             || name.starts_with("access-control-")
             || matches!(name, "alt-svc" | "clear-site-data" | "mcp-session-id" | "set-cookie" | "www-authenticate")
     };
-    dropped.extend(headers.keys().filter(unwanted).cloned());
-    for name in dropped {
+    for name in headers.keys().filter(unwanted).cloned().collect::<Vec<_>>() {
         headers.remove(name);
+    }
+    let is_data = |value: &HeaderValue| matches!(value.as_bytes(), b"application/json" | b"text/event-stream");
+    if !headers.contains_key(header::CONTENT_TYPE) || !headers.get_all(header::CONTENT_TYPE).iter().all(is_data) {
+        headers.append(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
     }
 }
 

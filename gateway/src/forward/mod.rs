@@ -28,6 +28,7 @@ use crate::{
     pipeline::Answer,
     refusal::{Refusal, json_response, result_json},
     seal::{Link, Ticket},
+    session::Session,
 };
 
 /// `body` is the text of the permitted message.
@@ -41,7 +42,7 @@ pub async fn message(exchange: &Exchange, permit: Permit<'_>, body: &Bytes) -> A
         return Box::pin(merge::message(exchange, &permit)).await;
     }
     let backend = exchange.route.backend(0)?;
-    let task = permit.tasks.first().filter(|_| exchange.session.is_none() && message.method == Method::Task);
+    let task = permit.tasks.first().filter(|_| exchange.session.is_none());
     let request = translate(exchange, &permit, backend, Edits::new(message.text), Some(body));
     relay(
         exchange,
@@ -117,13 +118,8 @@ pub async fn relay(
 ) -> Answer {
     let timeout = filter.is_timed().then_some(exchange.limits().backend_timeout);
     let round_trip = async {
-        let (link, response) = match link.cloned() {
-            Some(mut link) => {
-                Box::pin(backend.send(exchange, &mut link, request)).await.map(|response| (link, response))
-            }
-            None => deliver(exchange, backend, request).await,
-        }
-        .map_err(|failure| backend.failed(exchange, failure))?;
+        let delivered = deliver(exchange, backend, link, request).await;
+        let (link, response) = delivered.map_err(|failure| backend.failed(exchange, failure))?;
         filter::reply(filter.along(link), response).await
     };
     match timeout {
@@ -135,20 +131,20 @@ pub async fn relay(
     }
 }
 
-/// Sends a request in the caller's session, if there is one.
+/// Sends a request along `link`, or else in the caller's session if there is one.
 pub async fn deliver(
     exchange: &Exchange,
     backend: &Backend,
+    link: Option<&Link>,
     request: &Outgoing,
 ) -> Result<(Link, Response<Body>), Failure> {
     let session = exchange.session.as_deref();
-    if let Some((session, merged)) =
-        session.zip(session.and_then(|it| it.merged.as_ref())).filter(|_| exchange.route.is_merged())
+    if let (None, Some(session @ Session { merged: Some(merged), .. }), true) =
+        (link, session, exchange.route.is_merged())
     {
         return Box::pin(merge::deliver(exchange, session, merged, backend, request)).await;
     }
-    let mut link =
-        session.and_then(|session| session.link(&backend.config.name).cloned()).unwrap_or_else(|| backend.any_pod());
+    let mut link = link.or_else(|| session?.link(&backend.config.name)).cloned().unwrap_or_else(|| backend.any_pod());
     let response = backend.send(exchange, &mut link, request).await?;
     Ok((link, response))
 }

@@ -1,7 +1,6 @@
 //! `protocol: Http` routes: a plain service under a path prefix.
 
 use bytes::Bytes;
-use http::{HeaderValue, header};
 
 use super::{Outgoing, headers};
 use crate::{decide::Admitted, exchange::Exchange, pipeline::Answer, refusal::Refusal};
@@ -20,7 +19,6 @@ pub async fn plain(exchange: &Exchange, _: Admitted, body: Bytes) -> Answer {
     let sent = backend.dispatch(exchange, &mut link, &request, &target).await;
     let mut response = sent.map_err(|failure| backend.failed(exchange, failure))?;
     headers::to_client(response.headers_mut());
-    // A page must not run scripts in the origin that it shares with other routes.
-    response.headers_mut().append(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
+
     Ok(response)
 }

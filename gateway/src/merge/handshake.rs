@@ -3,7 +3,7 @@
 use http::{Method as HttpMethod, StatusCode};
 use serde_json::{Map, Value, json};
 
-use super::{Gathered, as_sent, each, refused_revision, rejoin};
+use super::{Gathered, MAX_ANSWER_BYTES, as_sent, each, refused_revision, rejoin};
 use crate::{
     exchange::Exchange,
     filter,
@@ -20,6 +20,8 @@ use crate::{
 const MAX_PARAMS_BYTES: usize = 2048;
 /// Each round lowers the version, and there are three revisions with sessions.
 const MAX_ROUNDS: usize = 3;
+
+const MAX_VERSIONS: usize = 32;
 
 type Fields = Map<String, Value>;
 
@@ -58,10 +60,12 @@ pub async fn initialize(exchange: &Exchange, message: &Message<'_>) -> Answer {
 /// Sends `initialize` to any of a backend's pods.
 pub async fn greet(exchange: &Exchange, backend: &Backend, request: &Outgoing) -> Result<(Link, Answered), Failure> {
     let mut link = backend.any_pod();
-    let response = backend.send(exchange, &mut link, request).await?;
+    let round_trip =
+        async { Answered::read(backend.send(exchange, &mut link, request).await?, MAX_ANSWER_BYTES).await };
+    let answer = backend.in_time(exchange, round_trip).await?;
     // Without a session, any pod will do next time too.
     link.endpoint = link.endpoint.filter(|_| link.session.is_some());
-    Ok((link, Answered::read(response, exchange.limits().max_list_bytes).await?))
+    Ok((link, answer))
 }
 
 fn begin(
@@ -91,13 +95,17 @@ fn begin(
 
 pub async fn discover(exchange: &Exchange, message: &Message<'_>) -> Answer {
     let request = as_sent(message);
-    let asked = each(exchange, &exchange.route.backends, |backend| forward::ask(exchange, backend, &request)).await?;
+    let asked =
+        each(exchange, &exchange.route.backends, |backend| forward::ask(exchange, backend, &request, MAX_ANSWER_BYTES))
+            .await?;
     if let Some(answer) = refused_revision(exchange, message, &asked.answers) {
         return answer;
     }
     let results = results(exchange, asked.answers, "server/discover")?.answers;
-    let offered =
-        |result: &Fields| result.get("supportedVersions").and_then(Value::as_array).cloned().unwrap_or_default();
+    let offered = |result: &Fields| {
+        let versions = result.get("supportedVersions").and_then(Value::as_array).into_iter().flatten();
+        versions.take(MAX_VERSIONS).cloned().collect::<Vec<_>>()
+    };
     let mut common = results.first().map(|(_, result)| offered(result)).unwrap_or_default();
     common.retain(|version| results.iter().all(|(_, result)| offered(result).contains(version)));
     if common.is_empty() {

@@ -34,7 +34,7 @@ pub async fn page(exchange: &Exchange, message: &Message<'_>, list: List) -> Ans
     let backends: Vec<_> = exchange.route.backends.iter().filter(|backend| cursor(backend) != Some(None)).collect();
     let asked = each(exchange, backends, |backend| {
         let request = Outgoing::list(exchange, message, list, cursor(backend).flatten().map(String::as_str));
-        async move { forward::ask(exchange, backend, &request).await }
+        async move { forward::ask(exchange, backend, &request, exchange.limits().max_list_bytes).await }
     });
     let Gathered { answers, missing } = asked.await?;
     if let Some(answer) = refused_revision(exchange, message, &answers) {

@@ -27,6 +27,9 @@ use crate::{
     seal::{Purpose, Ticket},
 };
 
+/// For a backend's answer to anything but a list that the gateway reads itself.
+const MAX_ANSWER_BYTES: usize = 1 << 20;
+
 pub async fn message(exchange: &Exchange, permit: &Permit<'_>) -> Answer {
     let (message, route) = (permit.message, &exchange.route);
     let mut edits = Edits::new(message.text);
@@ -65,7 +68,8 @@ fn open_server_id(exchange: &Exchange, message: &Message<'_>, edits: &mut Edits<
 /// No replica knows which backend runs a call, so a cancellation goes to all, and the others ignore it.
 async fn broadcast(exchange: &Exchange, message: &Message<'_>) -> Answer {
     let request = as_sent(message);
-    each(exchange, &exchange.route.backends, |backend| forward::ask(exchange, backend, &request)).await?;
+    each(exchange, &exchange.route.backends, |backend| forward::ask(exchange, backend, &request, MAX_ANSWER_BYTES))
+        .await?;
     Ok(match message.id {
         Some(_) => json_response(StatusCode::OK, result_json(message.id, "{}")),
         None => empty_response(StatusCode::ACCEPTED),
@@ -99,7 +103,7 @@ async fn each<'a, T, F: Future<Output = Result<T, Failure>>>(
     let mut asking = Vec::new();
     for backend in backends {
         let work = Box::pin(work(backend));
-        asking.push(async move { (backend, backend.in_time(exchange, work).await) });
+        asking.push(async move { (backend, work.await) });
     }
     let mut gathered = Gathered { answers: Vec::new(), missing: None };
     for (backend, outcome) in join_all(asking).await {

@@ -76,7 +76,7 @@ pub async fn deliver(
 }
 
 async fn rejoin(exchange: &Exchange, session: &Session, merged: &Merged, backend: &Backend) -> Result<Link, Failure> {
-    if all_others_have_ended(exchange, session, backend).await {
+    if exchange.shared().rejoins.has_ended(merged) || all_others_have_ended(exchange, session, backend).await {
         return Err(Failure::SessionEnded);
     }
     let hello = Outgoing::own(exchange, "initialize", &merged.params.to_string());

@@ -15,7 +15,7 @@ use crate::{
     parse::{self, mirrored::LAST_EVENT_ID},
     pipeline::Answer,
     refusal::Refusal,
-    seal::{Purpose, Ticket},
+    seal::{Link, Purpose, Ticket},
     sse,
 };
 
@@ -29,11 +29,7 @@ pub async fn open_stream(exchange: &Exchange) -> Answer {
     if exchange.session.is_none() {
         return Err(filter::old_transport(StatusCode::BAD_REQUEST));
     }
-    let resume = |id: &str| {
-        let mut request = Outgoing::new(HttpMethod::GET, "");
-        request.headers.extend(id.parse().ok().map(|id| (LAST_EVENT_ID.clone(), id)));
-        request
-    };
+
     let last = exchange.headers().get(&LAST_EVENT_ID);
     let last = last.and_then(|id| exchange.open::<Ticket<(String, bool)>>(Purpose::Event, id));
     // An event of a call's stream leads back to that call alone.
@@ -51,6 +47,12 @@ pub async fn open_stream(exchange: &Exchange) -> Answer {
     Ok(event_stream(Watch::body(exchange.clone(), merged, None, [true; 3])))
 }
 
+fn resume(last_event: &str) -> Outgoing {
+    let mut request = Outgoing::new(HttpMethod::GET, "");
+    request.headers.extend(last_event.parse().ok().map(|id| (LAST_EVENT_ID.clone(), id)));
+    request
+}
+
 pub async fn listen(exchange: &Exchange, permit: &Permit<'_>) -> Answer {
     let message = permit.message;
     let asked = message.params.object("notifications")?;
@@ -65,7 +67,9 @@ pub async fn listen(exchange: &Exchange, permit: &Permit<'_>) -> Answer {
         let mut edits = Edits::new(message.text);
         edits.set(&asked, &shares.into_iter().filter(|(key, _)| asked.has(key)).collect::<Vec<_>>());
         let request = Outgoing::new(HttpMethod::POST, edits.apply().unwrap_or_else(|| message.text.into()));
-        Source::new(exchange, backend, request, Filter::for_message(exchange, backend, permit))
+        let pod =
+            permit.tasks.iter().map(|Ticket(link, _)| link).find(|link| link.backend == backend.config.name).cloned();
+        Source { pod, ..Source::new(exchange, backend, request, Filter::for_message(exchange, backend, permit)) }
     });
     let merged = open_all(exchange, sources.collect()).await?;
 
@@ -118,6 +122,8 @@ struct Source {
     backend: usize,
     request: Outgoing,
     filter: Filter,
+    /// For the first attempt: the pod that runs the tasks to be listened for.
+    pod: Option<Link>,
     events: Option<Events>,
     /// The backend has no such stream.
     declined: bool,
@@ -129,21 +135,33 @@ struct Source {
 impl Source {
     fn new(exchange: &Exchange, backend: &Backend, request: Outgoing, filter: Filter) -> Self {
         let (exchange, backend) = (exchange.clone(), backend.index);
-        Self { exchange, backend, request, filter, events: None, declined: false, was_away: false, pause: FIRST_PAUSE }
+        Self {
+            exchange,
+            backend,
+            request,
+            filter,
+            pod: None,
+            events: None,
+            declined: false,
+            was_away: false,
+            pause: FIRST_PAUSE,
+        }
     }
 
     async fn open(&mut self) -> Result<(), Failure> {
         let backend = self.exchange.route.backends.get(self.backend).ok_or(Failure::Gone)?;
-        let delivered = Box::pin(forward::deliver(&self.exchange, backend, &self.request)).await;
+        let delivered =
+            Box::pin(forward::deliver(&self.exchange, backend, self.pod.take().as_ref(), &self.request)).await;
         self.was_away |= delivered.is_err();
         let (link, response) = delivered?;
-        self.request.headers.clear();
         let (head, body) = response.into_parts();
         if head.status.is_success() && parse::has_media_type(&head.headers, "text/event-stream") {
             self.events = Some(Events::shared(self.filter.again(&self.exchange, link), body));
         } else {
             // 409: the server has not yet noticed that the session's last stream has closed.
-            self.declined = head.status != StatusCode::CONFLICT && !head.status.is_server_error();
+            let passing = head.status == StatusCode::CONFLICT || head.status.is_server_error();
+            // A server that will not resume the stream may still open a new one.
+            self.declined = !passing && std::mem::take(&mut self.request.headers).is_empty();
             body.discard();
         }
         Ok(())
@@ -152,13 +170,16 @@ impl Source {
     async fn next(&mut self) -> Option<Piece> {
         while !self.declined {
             if let Some(events) = &mut self.events {
+                self.pause = FIRST_PAUSE;
                 if std::mem::take(&mut self.was_away) {
-                    self.pause = FIRST_PAUSE;
                     return Some(Piece::ListsChanged);
                 }
-                match events.next().await {
-                    Some(Ok(piece)) => return Some(piece),
-                    _ => self.events = None,
+                if let Some(Ok(piece)) = events.next().await {
+                    return Some(piece);
+                }
+                let last = self.events.take().and_then(|events| events.last_id);
+                if let Some(id) = last.filter(|_| self.request.method == HttpMethod::GET) {
+                    self.request = resume(&id);
                 }
             }
             tokio::time::sleep(self.pause).await;

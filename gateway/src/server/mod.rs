@@ -2,6 +2,7 @@
 
 pub mod admin;
 mod connection;
+mod watchdog;
 
 use std::{
     io,

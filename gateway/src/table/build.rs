@@ -112,6 +112,7 @@ impl Table {
         Arc::new(Route {
             key: key.into(),
             serial: crate::serial(),
+            version: self.version.clone(),
             config: config.clone(),
             public_url: config.public_url.clone().unwrap_or_else(|| format!("{}{}", shared.public_url, config.path)),
             issuers,

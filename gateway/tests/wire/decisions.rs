@@ -43,7 +43,9 @@ async fn a_mode_that_cannot_be_learnt_lets_nothing_through() {
         .as_array_mut()
         .unwrap()
         .push(json!({"effect": "deny", "subjects": ["*"], "tools": ["*"], "modes": ["read"]}));
-    assert_eq!(resources.start().call("ok").await.error(), (502, -32603));
+    let gateway = resources.start();
+    assert_eq!(gateway.call("ok").await.error(), (502, -32603));
+    assert_eq!(gateway.audit(1).await[0]["reason"], "catalogue_unavailable");
     assert_eq!(backend.methods(), ["tools/list"]);
 }
 
@@ -59,6 +61,20 @@ async fn an_argument_that_a_rule_reads_may_not_come_in_another_case() {
     assert_eq!(call(json!({"org": "theirs"})).await.error(), (200, -32602));
     assert!(backend.take().is_empty());
     call(json!({"org": "ours"})).await.result();
+}
+
+#[tokio::test]
+async fn a_header_cannot_be_shown_to_a_rule_and_hidden_from_the_backend() {
+    let backend = Server::start(mcp).await;
+    let mut resources = Resources::new(&backend);
+    resources.policy["rules"][0]["when"] = json!("request.headers['x-readonly'] == 'true'");
+    let gateway = resources.start();
+    assert_eq!(
+        gateway.call("ok").header("x-readonly", "true").header("connection", "X-Readonly").await.error(),
+        (200, -32602)
+    );
+    gateway.call("ok").header("x-readonly", "true").await.result();
+    assert_eq!(backend.last().header("x-readonly"), Some("true"));
 }
 
 #[tokio::test]

@@ -97,6 +97,30 @@ async fn a_request_is_authenticated_before_its_body_is_read() {
 }
 
 #[tokio::test]
+async fn a_request_that_holds_its_body_back_is_decided_by_the_rules_of_the_moment() {
+    let (backend, gateway) = standard().await;
+    let body = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "ok"}}).to_string();
+    type Change = fn(&mut Resources);
+    let changes: [(Change, &str); 3] = [
+        (|it| it.policy = allowing(&["a"]), "Access denied"),
+        (|it| it.auth["audiences"] = json!(["other"]), "HTTP/1.1 401"),
+        (|it| it.auth["audiences"] = json!(["other", "mcp"]), "content"),
+    ];
+    for (change, expected) in changes {
+        let mut resources = Resources::new(&backend);
+        gateway.apply(&resources);
+        let framing = format!("content-length: {}\r\nexpect: 100-continue\r\nconnection: close", body.len());
+        let mut held = send(&gateway, &head(&token("alice"), &framing)).await;
+        held.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()]).await.unwrap();
+        change(&mut resources);
+        gateway.apply(&resources);
+        held.write_all(body.as_bytes()).await.unwrap();
+        assert!(until_closed(held).await.contains(expected), "{expected}");
+    }
+    assert_eq!(backend.take().len(), 1);
+}
+
+#[tokio::test]
 async fn slow_headers_slow_bodies_and_idle_connections_are_closed() {
     let backend = Server::start(mcp).await;
     let gateway =
@@ -145,8 +169,10 @@ async fn a_client_that_does_not_read_holds_the_backend_back_and_is_cut() {
     })
     .await;
     let gateway = Resources::new(&backend).start_with(|options| options.limits.write_timeout = SHORT);
-    let _unread = gateway.call("ok").open().await;
-    eventually(async || gateway.admin("/metrics").await.text.contains("mcpgate_open_connections 0")).await;
+    for call in [gateway.call("ok"), gateway.call("ok").http2()] {
+        let _unread = call.open().await;
+        eventually(async || gateway.admin("/metrics").await.text.contains("mcpgate_open_connections 0")).await;
+    }
     assert!(sent.load(Ordering::Relaxed) < 128 << 20);
 }
 

@@ -234,6 +234,39 @@ async fn a_slow_backend_is_left_out_and_its_calls_fail_at_once_until_it_returns(
 }
 
 #[tokio::test]
+async fn a_long_list_or_one_slow_answer_does_not_take_a_backend_from_others() {
+    let pair = Pair::new().await;
+    pair.one.script(|seen| match (seen.method(), seen.json["params"]["cursor"].as_str().map_or(0, str::len)) {
+        ("resources/list", page @ ..5) => {
+            seen.result(json!({"resources": [], "nextCursor": "x".repeat(page + 1)})).after(0.5)
+        }
+        ("prompts/list", _) => mcp(seen).after(60.0),
+        _ => mcp(seen),
+    });
+    let gateway = &pair.replicas[0];
+    gateway.rpc("resources/read", json!({"uri": "file:///pub/ok"})).await.result();
+    assert_eq!(pair.one.last().method(), "resources/read");
+    let slow = tokio::spawn(gateway.rpc("prompts/list", json!({})).into_future());
+    while !slow.is_finished() {
+        gateway.call("one_ok").await.result();
+        pause(0.1).await;
+    }
+    gateway.call("one_ok").await.result();
+}
+
+#[tokio::test]
+async fn a_backends_stream_is_resumed_where_it_ended() {
+    let pair = Pair::new().await;
+    let mut stream = pair.replicas[0].http("GET", "/mcp").session(&pair.replicas[0].session().await).open().await;
+    pair.forget();
+    pair.one.feed("id: 41\ndata:\n\n");
+    stream.event().await.unwrap();
+    pair.one.end_feeds();
+    eventually(async || pair.one.open_feeds() == 1).await;
+    assert_eq!(pair.one.last().header("last-event-id"), Some("41"));
+}
+
+#[tokio::test]
 async fn a_backend_joins_a_session_that_began_without_it_or_that_it_has_lost() {
     let mut pair = Pair::new().await;
     pair.one.stop().await;

@@ -79,7 +79,7 @@ async fn a_list_that_cannot_be_read_becomes_an_error_with_the_requests_id() {
     let (backend, gateway) = standard().await;
     let scripts: [fn(&Seen) -> Answer; 16] = [
         |_| Answer::json(LIST).header("content-encoding", "gzip"),
-        |_| Answer::json(format!("[{LIST}]")),
+        |_| Answer::json(format!("[[{LIST}]]")),
         |_| Answer::json(format!("{LIST}{LIST}")),
         |_| Answer::json(LIST.replace("]}}", "")),
         |_| Answer::json(LIST.replace("result", "Result")),
@@ -92,7 +92,7 @@ async fn a_list_that_cannot_be_read_becomes_an_error_with_the_requests_id() {
         |_| Answer::empty(200),
         |_| Answer::sse().chunks([LIST]),
         |_| Answer::sse().chunks([format!("id: 1\ndata:\n\n{LIST}\n\n")]),
-        |_| Answer::sse().chunks([format!("data: [{LIST}]\n\n")]).fed(),
+        |_| Answer::sse().chunks([format!("data: [[{LIST}]]\n\n")]).fed(),
         |_| Answer::sse().chunks([r#"data: {"result":{"tools":[{"name":"secret"}"#]).then(breaking()),
     ];
     for (number, script) in scripts.into_iter().enumerate() {
@@ -101,6 +101,32 @@ async fn a_list_that_cannot_be_read_becomes_an_error_with_the_requests_id() {
         assert_eq!((reply.error().1, &reply.json()["id"], reply.broken), (-32603, &json!(1), false), "{number}");
         assert!(!format!("{reply:?}").contains("secret"), "{number}: {reply:?}");
     }
+}
+
+#[tokio::test]
+async fn each_message_of_a_servers_batch_is_filtered_at_any_size() {
+    let (backend, gateway) = standard().await;
+    for size in [0, 200_000] {
+        let note = json!({"jsonrpc": "2.0", "method": "notifications/message", "params": {"data": "x".repeat(size)}});
+        let (batch, filtered) = (format!("[{note},{LIST}]"), LIST.replace(r#"{"name":"secret"},"#, ""));
+        backend.script(move |_| Answer::sse().chunks([format!("data: {batch}\n\n")]));
+        for call in [gateway.list(), gateway.call("ok"), gateway.http("GET", "/mcp")] {
+            assert_eq!(call.await.text, format!("data: [{note},{filtered}]\n\n"));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_call_whose_stream_ends_without_a_reply_gets_an_error() {
+    let (_backend, gateway) = behind(|_| Answer::sse().chunks(["event: ping\ndata: hello\n\n"])).await;
+    assert_eq!(gateway.call("ok").await.error().1, -32603);
+}
+
+#[tokio::test]
+async fn a_page_from_a_backend_cannot_run_scripts() {
+    let (_backend, gateway) =
+        behind(|_| Answer::text(r#"{"result":{"x":"<script>"}}"#).header("content-type", "text/html")).await;
+    assert_eq!(gateway.http("GET", "/mcp").await.header("content-security-policy"), Some("sandbox"));
 }
 
 fn breaking() -> impl futures_util::Stream<Item = std::io::Result<Bytes>> {
@@ -116,7 +142,7 @@ async fn a_list_on_the_get_stream_is_filtered_by_any_replica() {
     let (session, second) = (first.session().await, Resources::new(&backend).start());
     let mut stream = second.http("GET", "/mcp").session(&session).header("last-event-id", "6").open().await;
     assert_eq!(backend.last().header("last-event-id"), Some("6"));
-    backend.feed(format!("id: 7\ndata: [{LIST}]\n\nid: 8\ndata: {LIST}\n\n"));
+    backend.feed(format!("id: 7\ndata: {LIST}!\n\nid: 8\ndata: {LIST}\n\n"));
     assert_eq!(stream.event().await.unwrap(), "id: 7\n\n");
     assert_eq!(
         stream.event().await.unwrap(),
@@ -144,6 +170,10 @@ async fn a_list_that_comes_in_answer_to_a_call_does_not_get_through() {
     }
     backend.script(|seen| seen.result(json!({"content": [], "tools": [{"name": "a field of the tool's own"}]})));
     assert_eq!(gateway.call("ok").await.result()["tools"].as_array().unwrap().len(), 1);
+    let unrelated = json!({"resources": ["a", "b"], "tools": [{"id": 1}], "prompts": 7});
+    let sent = unrelated.clone();
+    backend.script(move |seen| seen.result(sent.clone()));
+    assert_eq!(gateway.call("ok").await.result(), unrelated);
 }
 
 #[tokio::test]

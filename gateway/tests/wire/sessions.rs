@@ -111,8 +111,11 @@ async fn a_session_that_the_backend_has_lost_is_404() {
 #[tokio::test]
 async fn a_task_answers_only_to_the_caller_who_created_it_on_every_replica() {
     const RELATED: &str = "io.modelcontextprotocol/related-task";
-    let task = json!({"taskId": "t1", "status": "working", "createdAt": "now"});
-    let eras = [(json!({"task": task}), "/task/taskId"), (json!({"resultType": "task", "taskId": "t1"}), "/taskId")];
+    let task = json!({"taskId": "t1", "status": "working", "createdAt": "now", "statusMessage": "x".repeat(100_000)});
+    let eras = [
+        (json!({"task": {"taskId": "t1"}}), "/task/taskId"),
+        (json!({"resultType": "task", "taskId": "t1"}), "/taskId"),
+    ];
     for (created, pointer) in eras {
         let task = task.clone();
         let (backend, first) = behind(move |seen| match seen.method() {

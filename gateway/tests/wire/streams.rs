@@ -113,3 +113,17 @@ async fn a_client_that_hangs_up_closes_the_backends_stream() {
     drop(stream);
     eventually(async || backend.open_feeds() == 0).await;
 }
+
+#[tokio::test]
+async fn a_quiet_stream_ends_when_its_key_is_withdrawn() {
+    let (issuer, backend) = (Server::start(|_| Answer::json(KEY.jwks())).await, Server::start(mcp).await);
+    let mut resources = Resources::new(&backend);
+    resources.auth["jwks"] = json!({"uri": issuer.url("/keys")});
+    resources.auth["jwksCacheSeconds"] = json!(1);
+    let gateway = resources.start();
+    let stream = gateway.http("GET", "/mcp").open().await;
+    issuer.script(|_| Answer::json(json!({"keys": []})));
+    pause(10.0).await;
+    let reply = stream.finish().await;
+    assert_eq!((reply.text.as_str(), reply.broken), ("", false));
+}

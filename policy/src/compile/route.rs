@@ -180,6 +180,14 @@ fn auth(spec: &McpRouteSpec, issuers: &BTreeMap<String, Arc<Issuer>>, resolver: 
     let Some(references) = &spec.auth_refs else { return Some(Auth::Unauthenticated) };
     let (own, store) = (resolver.id.namespace.as_str(), resolver.store);
     let forwards = spec.backends.iter().any(backend::forwards_tokens);
+    // An opaque token does not say whose it is, so it is shown to each of the route's issuers that introspects.
+    let introspects_outside = |owner: &str| {
+        references.iter().any(|ObjectRef { name, namespace }| {
+            let namespace = namespace.as_deref().unwrap_or(own);
+            let issuer = issuers.get(&format!("{namespace}/{name}"));
+            namespace != owner && issuer.is_some_and(|issuer| issuer.introspection.is_some())
+        })
+    };
     let key = |ObjectRef { name, namespace }: &ObjectRef| {
         let namespace = namespace.as_deref().unwrap_or(own);
         let key = format!("{namespace}/{name}");
@@ -194,6 +202,15 @@ fn auth(spec: &McpRouteSpec, issuers: &BTreeMap<String, Arc<Issuer>>, resolver: 
             }
             Some(Some(issuer)) if forwards && namespace != own && issuer.allow_token_forwarding != Some(true) => {
                 Err(format!("passthrough and tokenExchange need allowTokenForwarding: true on McpJwtAuth {key}"))
+            }
+            Some(Some(issuer))
+                if namespace != own
+                    && introspects_outside(namespace)
+                    && issuer.allow_token_forwarding != Some(true) =>
+            {
+                Err(format!(
+                    "another namespace's introspection would see its tokens: that needs allowTokenForwarding: true on McpJwtAuth {key}"
+                ))
             }
             Some(_) if issuers.contains_key(&key) => Ok(key),
             Some(_) => Err(format!("McpJwtAuth {key} is broken")),

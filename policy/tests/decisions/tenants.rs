@@ -140,6 +140,22 @@ fn an_issuer_and_its_tokens_are_shared_only_as_it_says() {
 }
 
 #[test]
+fn a_tenant_cannot_introspect_a_shared_issuers_tokens() {
+    let introspection =
+        "introspection: {url: 'https://x.partner.example', clientId: c, clientSecretRef: {name: s, key: k}}";
+    let secret = json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"namespace": "a", "name": "s"}, "data": {"k": "cw=="}});
+    let own = resource("McpJwtAuth", "a/own", yaml(&format!("issuer: 'https://x.partner.example', {introspection}")));
+    let route = "authRefs: [{name: own}, {name: id, namespace: system}], backends: [{name: a, url: 'https://x.partner.example'}]";
+    for forwarding in [false, true] {
+        let spec =
+            format!("issuer: 'https://id.example', allowedNamespaces: ['*'], allowTokenForwarding: {forwarding}");
+        let shared = resource("McpJwtAuth", "system/id", yaml(&spec));
+        let compiled = cluster(&[secret.clone(), own.clone(), shared, resource("McpRoute", "a/r", yaml(route))]);
+        assert_eq!(compiled.config.routes["a/r"].unavailable.is_none(), forwarding);
+    }
+}
+
+#[test]
 fn the_younger_of_two_overlapping_routes_loses() {
     for (first, second, overlap) in [
         ("path: /x", "path: /x", true),
