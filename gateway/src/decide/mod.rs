@@ -144,11 +144,11 @@ async fn item(exchange: &Exchange, message: &Message<'_>, named: &Named<'_>) -> 
         && route.engine.needs_annotations(backend, own_name)
         && route.engine.exposes(Kind::Tool, backend, own_name);
     let catalogue = match needs_catalogue {
-        true => Some(
-            Box::pin(catalogue::tools_with(exchange, message, route.backend(backend)?, own_name))
-                .await
-                .map_err(undecided)?,
-        ),
+        true => match Box::pin(catalogue::tools_with(exchange, message, route.backend(backend)?, own_name)).await {
+            Err(refusal) if route.engine.enforces_annotations() => return Err(undecided(refusal)),
+            // A DryRun policy changes no answer.
+            fetched => fetched.ok(),
+        },
         false => None,
     };
     let annotations = catalogue.as_ref().and_then(|catalogue| catalogue.annotations(own_name));

@@ -47,6 +47,11 @@ async fn a_mode_that_cannot_be_learnt_lets_nothing_through() {
     assert_eq!(gateway.call("ok").await.error(), (502, -32603));
     assert_eq!(gateway.audit(1).await[0]["reason"], "catalogue_unavailable");
     assert_eq!(backend.methods(), ["tools/list"]);
+
+    let mut trial = std::mem::replace(&mut resources.policy, allowing(&["ok"]));
+    trial["enforcement"] = json!("DryRun");
+    resources.add("McpAuthPolicy", "trial", trial);
+    resources.start().call("ok").await.result();
 }
 
 #[tokio::test]
