@@ -14,7 +14,7 @@ spec:
   protocol: Http
   path: /api
   backends:
-  - {name: api, url: "http://127.0.0.1:3002/"}
+  - {name: api, url: "http://127.0.0.1:3002/api"}
 ---
 apiVersion: mcpgate.dev/v1alpha1
 kind: McpAuthPolicy

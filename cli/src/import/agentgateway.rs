@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::{
     Draft,
+    agentgateway_paths::Place,
     agentgateway_rules::{RuleSet, group},
     draft::{slug, some},
     table::Table,
@@ -15,7 +16,8 @@ use crate::files::Source;
 
 const HARMLESS_POLICIES: &str = "timeout retry localRateLimit remoteRateLimit backendTLS backendAuth \
     responseHeaderModifier requestMirror a2a";
-const HARMLESS_ON_THE_WAY: &str = "name namespace gatewayName ruleName protocol port tls config statefulMode weight";
+const HARMLESS_ON_THE_WAY: &str = "name namespace gatewayName ruleName protocol port config statefulMode weight \
+    cert key cipherSuites minTLSVersion maxTLSVersion";
 const ALGORITHMS: [&str; 10] =
     ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"];
 
@@ -51,6 +53,8 @@ pub fn import(mut root: Table, file: &str, draft: &mut Draft) -> anyhow::Result<
             let tables = listener.tables("routes")?;
             inherited.hostnames.extend(listener.text("hostname")?.filter(|name| name != "*"));
             inherited.policies.extend(listener.table("policies")?);
+            // Its `root` demands client certificates.
+            inherited.leftovers.extend(listener.table("tls")?);
             inherited.leftovers.extend([bind.clone(), listener]);
             for table in tables {
                 routes.push(find(table, inherited.clone())?);
@@ -68,10 +72,21 @@ pub fn import(mut root: Table, file: &str, draft: &mut Draft) -> anyhow::Result<
         routes.push(outer);
     }
     let (stem, several) = (draft.route.name.clone(), routes.len() > 1);
-    for (index, found) in routes.into_iter().enumerate() {
+    let places = routes.iter().map(|found| Place::all(found.matches.clone())).collect::<anyhow::Result<Vec<_>>>()?;
+    let has_unknown = several && places.iter().flatten().any(|place| place.is_unknown);
+    for (index, (found, places)) in routes.into_iter().zip(places).enumerate() {
         let suffix = found.name.as_deref().map_or_else(|| (index + 1).to_string(), slug);
-        draft.route.name = if several { format!("{stem}-{suffix}") } else { stem.clone() };
-        route(found, several, Path::new(file), draft)?;
+        let name = if several { format!("{stem}-{suffix}") } else { stem.clone() };
+        if places.is_empty() {
+            draft.warn(format!("route {name} is left out: the gateway serves /.well-known/ itself"));
+        }
+        for (nth, place) in places.into_iter().enumerate() {
+            draft.route.name = if nth == 0 { name.clone() } else { format!("{name}-path{}", nth + 1) };
+            if has_unknown {
+                draft.block("a route's path that is neither exact nor a prefix, and could lie under any other,");
+            }
+            route(found.clone(), &place, several, Path::new(file), draft)?;
+        }
     }
     Ok(())
 }
@@ -95,7 +110,7 @@ fn find(mut table: Table, mut found: Found) -> anyhow::Result<Found> {
     Ok(found)
 }
 
-fn route(found: Found, several: bool, file: &Path, draft: &mut Draft) -> anyhow::Result<()> {
+fn route(found: Found, place: &Place, several: bool, file: &Path, draft: &mut Draft) -> anyhow::Result<()> {
     let name = draft.route.name.clone();
     let (mut item_rules, mut request_rules) = (RuleSet::default(), RuleSet::default());
     let (mut issuers, mut origins, mut metadata) = (Vec::new(), Vec::new(), Table::default());
@@ -125,10 +140,20 @@ fn route(found: Found, several: bool, file: &Path, draft: &mut Draft) -> anyhow:
         origins.retain(|origin| !origin.contains('*'));
     }
     let is_http = !found.backends.is_empty() && found.backends.iter().all(|backend| !backend.has("targets"));
-    let path =
-        path(found.matches, draft)?.or_else(|| (!several).then(|| if is_http { "/" } else { "/mcp" }.to_owned()));
-    let path = path.map(|path| if path == "/" && !is_http { "/mcp".to_owned() } else { path });
-    let backends = backends(found.backends, draft)?;
+    let prefix = place.path.as_deref().unwrap_or("/");
+    let mut backends = backends(found.backends, prefix, draft)?;
+    // Left out, its requests would fall to a route with a shorter path.
+    let is_closed = backends.is_empty() && several;
+    if is_closed {
+        draft.block(&format!("route {name}, which has no backend to import,"));
+        backends.push(json!({"name": "backend", "url": format!("http://closed.invalid{prefix}")}));
+    }
+    let is_http = is_http || is_closed;
+    let path = match prefix {
+        "/" if !is_http => (place.path.is_some() || !several).then_some("/mcp"),
+        path => Some(path),
+    };
+    place.leftovers.iter().for_each(|table| draft.leave(table, ""));
     found.leftovers.iter().for_each(|table| draft.leave(table, HARMLESS_ON_THE_WAY));
 
     if backends.is_empty() {
@@ -153,6 +178,9 @@ fn route(found: Found, several: bool, file: &Path, draft: &mut Draft) -> anyhow:
         draft.add("McpRoute", &name, spec);
     }
     let mut http = (is_http || !request_rules.is_empty()).then(|| request_rules.into_http_rules(draft));
+    if let Some(condition) = place.condition().filter(|_| is_http) {
+        http.iter_mut().flatten().for_each(|rule| *rule = format!("{condition} && {}", group(rule)));
+    }
     if is_http && draft.is_blocked() {
         http.iter_mut().flatten().for_each(|rule| *rule = format!("false && {}", group(rule)));
     }
@@ -220,27 +248,17 @@ fn jwks(keys: &Value, name: &str, file: &Path, draft: &mut Draft) -> Value {
     }
 }
 
-/// The path of the first match that is not for login metadata, which the gateway serves itself.
-fn path(matches: Vec<Table>, draft: &mut Draft) -> anyhow::Result<Option<String>> {
-    let mut paths = Vec::new();
-    for mut entry in matches {
-        let mut path = entry.table("path")?.unwrap_or_default();
-        paths
-            .extend(path.text("exact")?.or(path.text("pathPrefix")?).filter(|path| !path.starts_with("/.well-known/")));
-        [entry, path].iter().for_each(|table| draft.leave(table, ""));
-    }
-    paths.iter().skip(1).for_each(|path| draft.warn(format!("a route has one path, so {path} is not imported")));
-    Ok(paths.into_iter().next().map(|path| if path.len() > 1 { path.trim_end_matches('/').to_owned() } else { path }))
-}
-
-fn backends(tables: Vec<Table>, draft: &mut Draft) -> anyhow::Result<Vec<Value>> {
+/// An Http route takes its path off a request, so `prefix` puts it back.
+fn backends(tables: Vec<Table>, prefix: &str, draft: &mut Draft) -> anyhow::Result<Vec<Value>> {
     let mut backends = Vec::new();
     let mut tables = tables.into_iter();
     if let Some(mut table) = tables.next() {
         let (targets, always) =
             (table.tables("targets")?, table.text("prefixMode")?.is_some_and(|mode| mode == "always"));
         if let Some(host) = table.text("host")? {
-            backends.push(json!({"name": "backend", "url": url(&host, None, Some("/".into()))}));
+            let base = url(&host, None, Some(String::new()));
+            let (base, query) = base.split_at(base.find('?').unwrap_or(base.len()));
+            backends.push(json!({"name": "backend", "url": format!("{}{prefix}{query}", base.trim_end_matches('/'))}));
         }
         for mut target in targets {
             let name: String = target.require("name")?;

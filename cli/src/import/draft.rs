@@ -5,7 +5,7 @@ use std::str::FromStr;
 use mcpgate_policy::{Environment, Object, compile};
 use serde_json::{Value, json};
 
-use super::table::Table;
+use super::{secrets, table::Table};
 use crate::output::plain;
 
 #[derive(Clone, Debug)]
@@ -91,7 +91,13 @@ impl Draft {
     }
 
     /// Fields of the spec that are null are left out.
-    pub fn add(&mut self, kind: &str, name: &str, spec: Value) {
+    pub fn add(&mut self, kind: &str, name: &str, mut spec: Value) {
+        if secrets::redact(&mut spec) {
+            self.todo(format!(
+                "a URL of {kind} {name} may hold a secret, so its user, password and query values are left out. \
+                 Put back those that are none, and give the others from a Secret"
+            ));
+        }
         self.resources.push(self.resource(kind, name, spec));
     }
 

@@ -5,10 +5,12 @@
 //! looked at it.
 
 mod agentgateway;
+mod agentgateway_paths;
 mod agentgateway_rules;
 mod draft;
 mod earl;
 mod mcp_proxy;
+mod secrets;
 mod table;
 mod toolhive;
 

@@ -80,6 +80,58 @@ fn agentgateways_top_level_mcp_section_becomes_a_route() {
     folder.pipe(output.out.as_bytes(), "explain -f - --tool b_echo", &[]).exits(1);
 }
 
+fn agentgateway_routes(listener: &str, routes: &str) -> Imported {
+    import("agentgateway", &format!("binds: [{{listeners: [{{{listener} routes: [{routes}]}}]}}]"))
+}
+
+#[test]
+fn no_request_that_agentgateway_refuses_falls_to_an_open_route() {
+    let routes = "{name: health, matches: [{path: {exact: /status}}], backends: [{host: 'h:9'}]},
+        {name: admin, matches: [{path: {pathPrefix: /site/a}}, {path: {pathPrefix: /site/b}}],
+         policies: {authorization: {rules: ['false']}}, backends: [{host: 'h:9'}]},
+        {name: block, matches: [{path: {pathPrefix: /site/c}}], policies: {directResponse: {status: 403}}},
+        {name: site, matches: [{path: {pathPrefix: /site}}], backends: [{host: 'h:9'}]}";
+    let admits = |Imported { folder, output }: &Imported, route: &str, path: &str| {
+        let output = folder.pipe(output.out.as_bytes(), "explain -f - --route", &[route, "--path", path]);
+        assert!(output.code < 2 && output.err.is_empty(), "{output:?}");
+        output.code == 0
+    };
+    let imported = agentgateway_routes("tls: {cert: c, key: k},", routes);
+    for (route, own, path, admitted) in [
+        ("r-health", "/status", "/status", true),
+        ("r-health", "/status", "/status/x", false),
+        ("r-admin", "/site/a", "/site/a", false),
+        ("r-admin-path2", "/site/b", "/site/b/x", false),
+        ("r-block", "/site/c", "/site/c/x", false),
+        ("r-site", "/site", "/site/x", true),
+    ] {
+        let all = documents(&imported.output.out);
+        let spec = &all.iter().find(|r| r["kind"] == "McpRoute" && r["metadata"]["name"] == route).unwrap()["spec"];
+        assert!(spec["path"] == own && spec["backends"][0]["url"].as_str().unwrap().ends_with(own), "{spec}");
+        assert_eq!(admits(&imported, route, path), admitted, "{path}");
+    }
+    let mutual = agentgateway_routes("tls: {cert: c, key: k, root: ca},", routes).tells("tls.root may restrict");
+    let regex = agentgateway_routes("", &routes.replace("pathPrefix: /site/c", "regex: /site/c.*"));
+    assert!(!admits(&mutual, "r-site", "/site/x") && !admits(&regex, "r-site", "/site/x"));
+}
+
+#[test]
+fn no_secret_in_a_url_is_printed() {
+    for url in
+        ["https://u:hunter2@h/x", "https://u:a/hunter2@h/x", "https://h/x?a=1&key=hunter2", "https://h/x?hunter2"]
+    {
+        for (product, source) in [
+            ("mcp-proxy", format!("[[backends]]\nname = 'b'\nurl = '{url}'")),
+            ("earl", format!("[auth.jwt]\nissuer = 'https://i'\naudience = 'a'\njwks_uri = '{url}'")),
+            ("toolhive", format!("{{type: httpv1, pdp: {{http: {{url: '{url}'}}}}}}")),
+            ("agentgateway", format!("mcp: {{targets: [{{name: a, mcp: {{host: '{url}'}}}}]}}")),
+        ] {
+            let Imported { output, .. } = import(product, &source).tells("may hold a secret");
+            assert!(output.out.contains("https://h/x") && !format!("{output:?}").contains("hunter2"), "{output:?}");
+        }
+    }
+}
+
 #[test]
 fn toolhive_groups_are_renamed_and_a_type_of_the_same_name_stays_apart() {
     let cedar = |text: &str| {
