@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use mcpgate_policy::config::Effect;
+use mcpgate_policy::{Kind, config::Effect};
 use serde::Serialize;
 
 use super::{
@@ -53,7 +53,11 @@ impl Changes {
                 |(a, b): (&Route, &Route)| (&a.config, &a.issuers, &a.policies) == (&b.config, &b.issuers, &b.policies);
             if !old.zip(new).is_some_and(same) {
                 changes.not_compared.extend(unsampled::caveats(key, old, new));
+                let gains = changes.gains.len();
                 changes.compare(key, old, new, sample);
+                if let Some((old, new)) = old.zip(new).filter(|_| changes.gains.len() == gains) {
+                    changes.not_compared.extend(unsampled::lifted(key, old, new));
+                }
             }
         }
         if only.is_none() {
@@ -77,6 +81,7 @@ impl Changes {
             }
             None => samples::named_by(&routes, true),
         };
+        let things = on_each_backend(things, &routes);
         let singles = sample.personas.map_or_else(|| personas::named_by(&routes), <[_]>::to_vec);
         // Someone whom a deny no longer hits, or now hits, may owe their access to another subject.
         let changed = [unsampled::rules_only_in(old, new), unsampled::rules_only_in(new, old)].concat();
@@ -120,7 +125,13 @@ impl Changes {
                     caller: persona.name.clone(),
                     kind: thing.kind.as_str(),
                     name: thing.name.clone(),
-                    label: label(thing, sample.catalogue.is_none()),
+                    label: label(thing, sample.catalogue.is_none())
+                        + &thing
+                            .backend
+                            .as_ref()
+                            .filter(|_| has_several_backends(&routes))
+                            .map(|name| format!(" on {name}"))
+                            .unwrap_or_default(),
                     before: before.access,
                     after: after.access,
                     reason: after.reason,
@@ -128,4 +139,19 @@ impl Changes {
             }
         }
     }
+}
+
+fn has_several_backends(routes: &[&Route]) -> bool {
+    routes.iter().any(|route| route.config.backends.len() > 1)
+}
+
+/// Where rules may tell backends apart, a resource on one of them says nothing about the same URI on another.
+fn on_each_backend(things: Vec<Thing>, routes: &[&Route]) -> Vec<Thing> {
+    let backends: BTreeSet<&String> = routes.iter().flat_map(|route| &route.config.backends).map(|b| &b.name).collect();
+    let several = has_several_backends(routes);
+    let spread = |thing: Thing| match several && thing.kind == Kind::Resource && thing.backend.is_none() {
+        true => backends.iter().map(|name| Thing { backend: Some((*name).clone()), ..thing.clone() }).collect(),
+        false => vec![thing],
+    };
+    things.into_iter().flat_map(spread).collect()
 }

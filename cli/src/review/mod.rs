@@ -15,7 +15,7 @@ use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 
 use anyhow::{bail, ensure};
 use mcpgate_policy::{
-    CompiledPolicy, Engine, Environment,
+    Class, CompiledPolicy, Diagnostic, Engine, Environment,
     config::{self, Auth, Config},
     did_you_mean,
 };
@@ -49,6 +49,10 @@ impl Review {
         problems.iter().filter(|problem| problem.is_error()).for_each(output::tell);
         // What a file holds that cannot be read is unknown, so no decision would be sound.
         ensure!(!files.is_partial(), "the resources cannot be read");
+        ensure!(
+            !compiled.diagnostics.iter().any(drops_a_resource),
+            "a resource would be left out, so nothing can be decided"
+        );
         let mut strays = compiled.config.policies.clone();
         strays.retain(|key, _| compiled.targets.get(key) == Some(&0));
         Ok(Self { files, has_errors: compiled.has_errors(), routes: routes(&compiled.config), strays })
@@ -66,6 +70,12 @@ impl Review {
             _ => bail!("name one route as NAMESPACE/NAME: {}", list()),
         }
     }
+}
+
+/// A misspelt kind or a second definition. A cluster can hold neither, so they have no fail-closed meaning.
+fn drops_a_resource(diagnostic: &Diagnostic) -> bool {
+    let field = diagnostic.field.to_string();
+    diagnostic.is_error() && (field == "kind" || (field == "metadata.name" && diagnostic.class == Class::Conflict))
 }
 
 fn routes(config: &Config) -> BTreeMap<String, Route> {

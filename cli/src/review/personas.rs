@@ -108,13 +108,14 @@ fn of_subject(subject: &str, policy: &Policy) -> Vec<Persona> {
         }
         Some(("role", name)) => {
             let Some(roles) = &policy.roles else { return Vec::new() };
-            let values: Vec<&String> =
-                roles.mapping.iter().filter(|(_, role)| *role == name).map(|(value, _)| value).collect();
-            let persona = |value: &&String| Persona {
-                name: format!("{subject} ({}={value})", roles.claim),
+            // A deny ignores case.
+            let pattern = regex::escape(&name.to_ascii_lowercase()).replace(r"\*", ".*");
+            let Ok(pattern) = regex::Regex::new(&format!("(?s)^{pattern}$")) else { return Vec::new() };
+            let persona = |(value, role): (&String, &String)| Persona {
+                name: format!("role:{role} ({}={value})", roles.claim),
                 ..with(&roles.claim, vec![value.as_str()].into())
             };
-            values.iter().map(persona).collect()
+            roles.mapping.iter().filter(|(_, role)| pattern.is_match(&role.to_ascii_lowercase())).map(persona).collect()
         }
         _ => vec![Persona::anyone()],
     }

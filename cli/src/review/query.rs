@@ -210,9 +210,11 @@ impl Route {
             Some(_) => return (Answer::refusal("invalid_token", "iss names none of the route's issuers"), Vec::new()),
             None => return (Answer::refusal("unauthenticated", "the route needs a token"), Vec::new()),
         };
-        // The gateway shows no rule these two.
+        // The gateway shows no rule these.
         let headers = query.http.headers.iter().map(|(name, value)| (name.to_ascii_lowercase(), value.clone()));
-        let headers: Vec<_> = headers.filter(|(name, _)| name != "authorization" && name != "cookie").collect();
+        let headers: Vec<_> = headers
+            .filter(|(name, _)| !["authorization", "cookie", "proxy-authorization"].contains(&name.as_str()))
+            .collect();
         let request = Request {
             mcp_method: query.thing.map_or("", |thing| thing.kind.method()),
             method: query.http.method.as_deref().unwrap_or(if self.is_http() { "GET" } else { "POST" }),

@@ -12,3 +12,4 @@ mod import;
 mod review;
 mod serve;
 mod support;
+mod widening;

@@ -1,0 +1,68 @@
+//! Changes and mistakes that the review commands must not pass.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+const ALL: &str = "{effect: allow, subjects: ['*'], tools: ['*'], resources: ['*']}";
+const ONE: &str = "backends: [{name: a, url: 'http://a'}]";
+const TWO: &str = "backends: [{name: a, url: 'http://a'}, {name: b, url: 'http://b'}]";
+
+fn resources(route: &str, rules: &str) -> Vec<Value> {
+    let spec = |fields: String| documents(&format!("{{{fields}}}")).remove(0);
+    let roles = "roles: {claim: roles, mapping: {c: contractor}, definitions: [{name: contractor, allowTools: [z]}]}";
+    vec![
+        resource("McpJwtAuth", "i", json!({"issuer": "https://id.example"})),
+        resource("McpRoute", "r", spec(format!("authRefs: [{{name: i}}], {route}"))),
+        resource("McpAuthPolicy", "p", spec(format!("{roles}, rules: [{rules}]"))),
+    ]
+}
+
+#[test]
+fn diff_fails_when_a_restriction_is_lifted() {
+    let allow = |fields: &str| format!("{{effect: allow, subjects: ['group:dev'], {fields}}}");
+    let lifting = |route, allow: &str, deny: &str| {
+        (resources(route, &format!("{allow}, {{effect: deny, {deny}}}")), resources(route, allow))
+    };
+    let hiding = "backends: [{name: a, url: 'http://a', expose: {exceptTools: ['**delete**']}}]";
+    let github = allow("tools: ['github.*']");
+    for ((old, new), message) in [
+        (
+            lifting(ONE, &allow("resources: ['file:///pub/**']"), "subjects: ['*'], resources: ['**/*.key']"),
+            "may widen",
+        ),
+        (lifting(ONE, &github, "subjects: ['*'], tools: ['**delete**']"), "may widen"),
+        ((resources(hiding, &github), resources(ONE, &github)), "may widen"),
+        (lifting(TWO, ALL, "subjects: ['*'], resources: ['*'], backends: [b]"), "`resource * on b`"),
+        (
+            (resources(TWO, &allow("resources: ['*'], backends: [a]")), resources(TWO, &allow("resources: ['*']"))),
+            "`resource * on b`",
+        ),
+        (lifting(ONE, &allow("tools: [t]"), "subjects: ['role:contr*'], tools: [t]"), "group:dev + role:contractor"),
+        ((resources(&format!("{ONE}, hostnames: [h]"), ALL), resources(ONE, ALL)), "answers on more hosts"),
+    ] {
+        let folder = Folder::new();
+        folder.write_all("old.json", &old).write_all("new.json", &new);
+        folder.run("diff old.json new.json --fail-on-widening", &[]).exits(1).says(message);
+        folder.run("diff new.json old.json --fail-on-widening", &[]).exits(0);
+    }
+}
+
+#[test]
+fn diff_passes_a_deny_that_only_grows() {
+    let denying = |tools: &str| resources(ONE, &format!("{ALL}, {{effect: deny, subjects: ['*'], tools: [{tools}]}}"));
+    let folder = Folder::new();
+    folder.write_all("old.json", &denying("a")).write_all("new.json", &denying("a, b"));
+    folder.run("diff old.json new.json --fail-on-widening", &[]).exits(0);
+}
+
+#[test]
+fn nothing_is_decided_while_a_policy_would_be_left_out() {
+    let deny = json!({"rules": [{"effect": "deny", "subjects": ["*"], "tools": ["t"]}]});
+    for (kind, name) in [("McpAuthPolicy", "p"), ("McpAuthPolcy", "q")] {
+        let folder = Folder::new();
+        folder.write_all("p.json", &[resources(ONE, ALL), vec![resource(kind, name, deny.clone())]].concat());
+        let output = folder.run("explain -f p.json --claims {} --tool t", &[]).exits(2).says("would be left out");
+        assert_eq!(output.out, "");
+    }
+}
