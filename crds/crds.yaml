@@ -480,14 +480,17 @@ spec:
                         exceptPrompts:
                           items:
                             type: string
+                          nullable: true
                           type: array
                         exceptResources:
                           items:
                             type: string
+                          nullable: true
                           type: array
                         exceptTools:
                           items:
                             type: string
+                          nullable: true
                           type: array
                         prompts:
                           description: 'Default: all.'
@@ -526,6 +529,7 @@ spec:
                           description: Beats read and readOnlyHint.
                           items:
                             type: string
+                          nullable: true
                           type: array
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
@@ -917,6 +921,7 @@ spec:
                           description: Taken out of this role's tools. Another role or rule may still allow them.
                           items:
                             type: string
+                          nullable: true
                           type: array
                         name:
                           maxLength: 253
@@ -1031,6 +1036,7 @@ spec:
                 type: string
               selector:
                 description: Selects routes by their labels.
+                minProperties: 1
                 nullable: true
                 properties:
                   matchExpressions:
@@ -1055,11 +1061,13 @@ spec:
                       - operator
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
+                    minItems: 1
                     nullable: true
                     type: array
                   matchLabels:
                     additionalProperties:
                       type: string
+                    minProperties: 1
                     nullable: true
                     type: object
                 type: object

@@ -47,8 +47,11 @@ pub struct McpAuthPolicySpec {
 #[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("minProperties" = 1))]
 pub struct Selector {
+    #[schemars(extend("minProperties" = 1))]
     pub match_labels: Option<BTreeMap<String, String>>,
+    #[schemars(length(min = 1))]
     pub match_expressions: Option<Vec<Requirement>>,
 }
 
@@ -168,6 +171,7 @@ pub struct Role {
     pub allow_tools: Option<Vec<String>>,
     /// Taken out of this role's tools. Another role or rule may still allow them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("nullable" = true))]
     pub deny_tools: Vec<String>,
 }
 

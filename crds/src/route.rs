@@ -125,14 +125,17 @@ pub struct Expose {
     /// Default: all.
     pub tools: Option<Vec<String>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("nullable" = true))]
     pub except_tools: Vec<String>,
     /// Default: all.
     pub prompts: Option<Vec<String>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("nullable" = true))]
     pub except_prompts: Vec<String>,
     /// Default: all.
     pub resources: Option<Vec<String>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("nullable" = true))]
     pub except_resources: Vec<String>,
 }
 
@@ -146,6 +149,7 @@ pub struct Modes {
     pub read: Vec<String>,
     /// Beats read and readOnlyHint.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("nullable" = true))]
     pub write: Vec<String>,
     /// Whether readOnlyHint counts. Default: true.
     pub trust_annotations: Option<bool>,

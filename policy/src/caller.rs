@@ -16,6 +16,8 @@ pub struct Caller {
     scopes: Vec<String>,
     /// Absent when they cannot be determined.
     groups: Option<Vec<String>>,
+    /// A group claim also has entries that are not strings, and so could be any group.
+    pub(crate) has_unread_groups: bool,
     /// Claims that the token only points to.
     withheld: Vec<String>,
     /// The caller's entries in an index of subjects.
@@ -44,10 +46,12 @@ impl Caller {
             size: claims.values().map(size).sum(),
             claims,
             groups: None,
+            has_unread_groups: false,
             keys: Vec::new(),
         };
         let groups: Option<Vec<_>> = group_claims.iter().map(|name| caller.values_of(name)).collect();
         caller.groups = groups.map(|lists| lists.into_iter().flatten().map(str::to_owned).collect());
+        caller.has_unread_groups = group_claims.iter().any(|name| caller.has_unread_values(name));
         let names = [Facet::User, Facet::Client, Facet::Group].into_iter().flat_map(|facet| {
             caller.names(facet).into_iter().flatten().map(move |name| subject::key(facet, name.as_bytes()))
         });
@@ -91,6 +95,11 @@ impl Caller {
 
     pub(crate) fn withheld(&self) -> &[String] {
         &self.withheld
+    }
+
+    /// Whether the claim is an array with entries that [`values_of`](Self::values_of) leaves out.
+    pub(crate) fn has_unread_values(&self, name: &str) -> bool {
+        self.claim(name).and_then(Value::as_array).is_some_and(|items| !items.iter().all(Value::is_string))
     }
 
     /// The strings of a claim that holds groups or roles, unless it is withheld or has a shape that holds none.

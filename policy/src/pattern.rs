@@ -149,11 +149,16 @@ impl Patterns {
         texts.iter().map(|text| Pattern::new(kind, text)).collect::<Result<_, _>>().map(Self)
     }
 
-    /// For a list that takes access away: a URI pattern also stands for its decoded spelling.
+    /// For a list that takes access away: a URI pattern also stands for its lenient spellings.
     pub fn generous(kind: Kind, texts: &[String]) -> Result<Self, String> {
         let mut patterns = Self::new(kind, texts)?;
-        let encoded = texts.iter().filter(|text| kind == Kind::Resource && text.contains('%'));
-        patterns.0.extend(encoded.filter_map(|text| Pattern::new(kind, &uri::decode(text)).ok()));
+        for text in texts.iter().filter(|_| kind == Kind::Resource) {
+            let own = Pattern::new(kind, text)?;
+            let spellings = uri::lenient_patterns(text).into_iter().filter_map(|text| Pattern::new(kind, &text).ok());
+            let mut others: Vec<Pattern> = spellings.filter(|other| *other != own).collect();
+            others.dedup();
+            patterns.0.extend(others);
+        }
         Ok(patterns)
     }
 

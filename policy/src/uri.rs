@@ -36,31 +36,70 @@ pub(crate) fn normalize(uri: &str) -> Option<Cow<'_, str>> {
     Some([&parts.scheme.to_ascii_lowercase(), parts.user, &host, guard, &path, parts.tail].concat().into())
 }
 
-/// What a lenient backend may take a normal URI for, if that differs: decoded, with single forward slashes, and
-/// without a user, a default port or host, a final slash, a query or a fragment. Denies match this spelling too.
-pub(crate) fn lenient(uri: &str) -> Option<String> {
-    let unslashed = uri.replace('\\', "/");
-    let Parts { scheme, user, host, path, .. } = Parts::of(&unslashed);
-    let host = match scheme {
-        "file:" if host == "localhost" => "",
-        "http:" => host.strip_suffix(":80").unwrap_or(host),
-        "https:" => host.strip_suffix(":443").unwrap_or(host),
-        _ => host,
-    };
-    let mut plain = [scheme, if user.is_empty() && scheme != "file:" { "" } else { "//" }, host].concat();
-    let decoded = decode(path);
-    let segments = decoded.split(['/', '\\']).filter(|segment| !matches!(*segment, "" | "."));
-    for (index, segment) in segments.enumerate() {
-        if index > 0 || decoded.starts_with(['/', '\\']) {
-            plain.push('/');
+/// What a lenient backend may take a normal URI for, where that differs. Denies match these spellings too.
+pub(crate) fn lenient(uri: &str) -> Vec<String> {
+    let Plain { stem, slash, query, fragment, .. } = Plain::of(uri);
+    let mut spellings = Vec::new();
+    for end in [["", "", ""], ["", &query, ""], [slash, "", ""], [slash, &query, ""], [slash, &query, &fragment]] {
+        let spelling = [&stem, end[0], end[1], end[2]].concat();
+        if spelling != uri && !spellings.contains(&spelling) {
+            spellings.push(spelling);
         }
-        plain.push_str(segment);
     }
-    (plain != uri).then_some(plain)
+    spellings
+}
+
+/// The patterns that match the [`lenient`] spellings of what a deny's pattern names. They keep whatever narrows it:
+/// a user, a query, a fragment, and a final slash after a wildcard.
+pub(crate) fn lenient_patterns(pattern: &str) -> Vec<String> {
+    let Some(normal) = normalize(pattern) else { return Vec::new() };
+    let Plain { stem, slash, query, fragment, has_user } = Plain::of(&normal);
+    let mut patterns = vec![decode(pattern)];
+    if !has_user {
+        patterns.push([&stem, slash, &query, &fragment].concat());
+        patterns.extend((!stem.contains('*')).then(|| stem + &query + &fragment));
+    }
+    patterns
+}
+
+/// A normal URI in decoded pieces.
+struct Plain {
+    /// With single forward slashes, and without a user, a default port or host, or a final slash.
+    stem: String,
+    /// The final slash, if there is one.
+    slash: &'static str,
+    query: String,
+    fragment: String,
+    has_user: bool,
+}
+
+impl Plain {
+    fn of(uri: &str) -> Self {
+        let unslashed = uri.replace('\\', "/");
+        let Parts { scheme, user, host, path, tail } = Parts::of(&unslashed);
+        let host = match scheme {
+            "file:" if host == "localhost" => "",
+            "http:" => host.strip_suffix(":80").unwrap_or(host),
+            "https:" => host.strip_suffix(":443").unwrap_or(host),
+            _ => host,
+        };
+        let mut stem = [scheme, if user.is_empty() && scheme != "file:" { "" } else { "//" }, host].concat();
+        let decoded = decode(path);
+        let segments = decoded.split(['/', '\\']).filter(|segment| !matches!(*segment, "" | "."));
+        for (index, segment) in segments.enumerate() {
+            if index > 0 || decoded.starts_with(['/', '\\']) {
+                stem.push('/');
+            }
+            stem.push_str(segment);
+        }
+        let (query, fragment) = tail.split_at(tail.find('#').unwrap_or(tail.len()));
+        let slash = if decoded.ends_with(['/', '\\']) { "/" } else { "" };
+        Self { stem, slash, query: decode(query), fragment: decode(fragment), has_user: user.contains('@') }
+    }
 }
 
 /// The text under its layers of percent-encoding.
-pub(crate) fn decode(text: &str) -> String {
+fn decode(text: &str) -> String {
     String::from_utf8_lossy(&peel(text).0).into_owned()
 }
 
@@ -207,9 +246,9 @@ mod tests {
             "file://localhost/pub/secret",
             "file:/pub/secret",
         ] {
-            assert_eq!(lenient(written).as_deref(), Some("file:///pub/secret"), "{written}");
+            assert_eq!(lenient(written)[0], "file:///pub/secret", "{written}");
         }
-        assert_eq!(lenient("file:///pub/secret"), None);
-        assert_eq!(lenient("data"), None);
+        assert_eq!(lenient("file:///pub/secret"), [""; 0]);
+        assert_eq!(lenient("data"), [""; 0]);
     }
 }

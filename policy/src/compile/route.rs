@@ -156,6 +156,8 @@ pub(super) fn resolve(
     // Callers see this before they are authenticated, so the details stay in the diagnostics.
     let unavailable = working.is_none().then(|| "the route is misconfigured; its status says how".to_owned());
     let spec = spec.filter(|_| working.is_some());
+    let public_url =
+        spec.and_then(|spec| spec.public_url.clone().or_else(|| own_url(spec, &path, id, resolver.landlord()?)));
     let denial = spec.and_then(|spec| spec.denial.clone()).unwrap_or_default();
     let (auth, backends) = working.unwrap_or((Auth::Issuers(Vec::new()), Vec::new()));
     Some(Route {
@@ -163,7 +165,7 @@ pub(super) fn resolve(
         name: id.name.clone(),
         path,
         hostnames,
-        public_url: spec.and_then(|spec| spec.public_url.clone()),
+        public_url,
         protocol,
         unavailable,
         auth,
@@ -225,6 +227,17 @@ fn auth(spec: &McpRouteSpec, issuers: &BTreeMap<String, Arc<Issuer>>, resolver: 
         }
     }
     (!resolver.report.has_errors()).then_some(Auth::Issuers(keys))
+}
+
+/// A URL on a tenant's own host, where the gateway's URL plus the path could be the audience of another route.
+fn own_url(spec: &McpRouteSpec, path: &str, id: &ObjectId, install: &Install) -> Option<String> {
+    let gateway = install.public_url.as_deref().and_then(|base| urls::parse(base).ok());
+    let (scheme, host) =
+        gateway.as_ref().map_or(("https", ""), |url| (url.scheme(), url.host_str().unwrap_or_default()));
+    let hostnames = spec.hostnames.as_deref()?;
+    let is_own = path == default_path(id) || hostnames.iter().any(|hostname| hostname.eq_ignore_ascii_case(host));
+    let first = hostnames.first().filter(|_| !is_own)?;
+    Some(format!("{scheme}://{}{path}", first.to_ascii_lowercase()))
 }
 
 /// A public URL is the audience of the route's tokens, so a tenant must not claim another's.

@@ -18,6 +18,8 @@ pub(super) fn spec_schema(kind: &str) -> Option<&'static Value> {
 /// Reports where the value departs from the schema, and removes unknown and null fields so that the rest can be read.
 pub(super) fn check(value: &mut Value, schema: &Value, at: &Field, report: &mut Report<'_>) {
     let wanted = schema.get("type").and_then(Value::as_str).unwrap_or_default();
+    // Measured before unknown and null fields are removed.
+    let misfit = out_of_bounds(value, schema);
     match (wanted, &mut *value) {
         ("object", Value::Object(fields)) => check_object(fields, schema, at, report),
         ("array", Value::Array(items)) => {
@@ -40,7 +42,7 @@ pub(super) fn check(value: &mut Value, schema: &Value, at: &Field, report: &mut 
             return report.invalid(at, format!("must be {expected}"));
         }
     }
-    if let Some(complaint) = out_of_bounds(value, schema).or_else(|| not_listed(value, schema)) {
+    if let Some(complaint) = misfit.or_else(|| not_listed(value, schema)) {
         report.invalid(at, complaint);
     }
 }
@@ -65,7 +67,7 @@ fn check_object(fields: &mut Map<String, Value>, schema: &Value, at: &Field, rep
         match known.get(name) {
             None => report.invalid(&at.key(name), unknown_field(name, known.keys().map(String::as_str))),
             // The API server keeps a null only where the schema allows one. Those are the fields whose absence means
-            // something, so a forgotten value must not pass for it.
+            // something or takes a restriction away, so a forgotten value must not pass for it.
             Some(schema) if value.is_null() && schema.get("nullable").is_some() => {
                 report.invalid(&at.key(name), "has no value; give it one or remove it");
             }

@@ -47,10 +47,10 @@ impl Exposure {
     }
 
     /// `alias` is a further spelling that an exception also matches.
-    pub fn exposes(&self, kind: Kind, own_name: &str, alias: Option<&str>) -> bool {
+    pub fn exposes(&self, kind: Kind, own_name: &str, lenient: &[String]) -> bool {
         let Filter { only, except } = self.filters.get(kind);
         only.as_ref().is_none_or(|only| only.matches(own_name))
-            && !except.matches_generously([own_name].into_iter().chain(alias))
+            && !except.matches_generously([own_name].into_iter().chain(lenient.iter().map(String::as_str)))
     }
 
     /// A tool's mode, unless it is left to the tool's `readOnlyHint`.

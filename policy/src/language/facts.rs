@@ -65,7 +65,7 @@ impl<'a> Scene<'a> {
 /// The names that an item goes by.
 pub(crate) enum Names<'a> {
     Prefixed { seen: &'a str, own: &'a str },
-    Uri { normal: Cow<'a, str>, lenient: Option<String> },
+    Uri { normal: Cow<'a, str>, lenient: Vec<String> },
 }
 
 impl<'a> Names<'a> {
@@ -94,20 +94,20 @@ impl<'a> Names<'a> {
         }
     }
 
-    pub fn lenient(&self) -> Option<&str> {
+    pub fn lenient(&self) -> &[String] {
         match self {
-            Self::Prefixed { .. } => None,
-            Self::Uri { lenient, .. } => lenient.as_deref(),
+            Self::Prefixed { .. } => &[],
+            Self::Uri { lenient, .. } => lenient,
         }
     }
 
-    /// A second name, on which a deny holds too.
-    pub fn alias(&self) -> Option<&str> {
-        self.lenient().or_else(|| Some(self.own()).filter(|own| *own != self.seen()))
+    /// Its other names, on which a deny holds too.
+    pub fn aliases(&self) -> impl Iterator<Item = &str> {
+        self.lenient().iter().map(String::as_str).chain(Some(self.own()).filter(|own| *own != self.seen()))
     }
 
     pub fn all(&self) -> impl Iterator<Item = &str> {
-        [self.seen()].into_iter().chain(self.alias())
+        [self.seen()].into_iter().chain(self.aliases())
     }
 }
 

@@ -96,7 +96,7 @@ impl Index {
     /// Calls `each` with every rule that could match, in no order and perhaps more than once.
     pub fn candidates(&self, facts: &Facts<'_>, mut each: impl FnMut(usize)) {
         let caller = facts.scene.caller;
-        let groups_known = caller.names(super::subject::Facet::Group).is_some();
+        let groups_known = caller.names(super::subject::Facet::Group).is_some() && !caller.has_unread_groups;
         if !groups_known {
             self.by_subject.iter().copied().for_each(&mut each);
         }

@@ -21,6 +21,11 @@ impl Mapping {
         Self { claim: roles.claim.clone(), roles: roles.mapping.clone() }
     }
 
+    /// Whether the caller may hold more roles than [`held_by`](Self::held_by) gives.
+    pub fn may_miss_some(&self, caller: &Caller) -> bool {
+        caller.has_unread_values(&self.claim)
+    }
+
     /// Nothing when the caller's roles cannot be determined.
     pub fn held_by(&self, caller: &Caller) -> Option<Vec<&str>> {
         let mut values = caller.values_of(&self.claim)?;

@@ -181,6 +181,7 @@ impl Rule {
         }
         let when = match &self.when {
             None => true.into(),
+            Some(Ok(expression)) if self.effect == Effect::Deny => expression.evaluate_generously(facts),
             Some(Ok(expression)) => expression.evaluate(&facts.scene, Some(facts)),
             Some(Err(flaw)) => facts.scene.fail(|| flaw.message.clone()).into(),
         };
@@ -203,10 +204,15 @@ impl Rule {
                     caller.names(*facet).map(|names| names.iter().any(|name| fits(pattern, name)))
                 }
             };
+            let is_partial = || match subject {
+                Subject::Named(Facet::Group, _) => caller.has_unread_groups,
+                Subject::Named(Facet::Role, _) => roles.is_some_and(|roles| roles.may_miss_some(caller)),
+                _ => false,
+            };
             match matches {
                 Some(true) => return true.into(),
-                Some(false) => {}
-                None => unmatched = Fault::Withheld.into(),
+                Some(false) if !is_partial() => {}
+                _ => unmatched = Fault::Withheld.into(),
             }
         }
         unmatched

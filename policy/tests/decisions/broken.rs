@@ -136,3 +136,23 @@ fn a_route_that_is_broken_or_whose_issuer_is_keeps_its_path_and_is_unavailable()
         assert_eq!(compiled.has_errors(), !available);
     }
 }
+
+#[test]
+fn an_empty_selector_or_a_forgotten_exception_is_an_error() {
+    for selector in ["{}", "{matchLabels: {}}", "{matchExpressions: []}"] {
+        let gate = Gate::lenient(PLAIN, [yaml(&format!("selector: {selector}, {ALLOW_ALL}"))]);
+        assert!(errors(&gate.compiled)[0].contains("must not be empty") && !gate.allows(&alice(), "t"), "{selector}");
+    }
+    let fields = [
+        "expose: {exceptTools: null}",
+        "expose: {exceptPrompts: null}",
+        "expose: {exceptResources: null}",
+        "modes: {write: null}",
+    ];
+    let routes = fields
+        .map(|field| Gate::lenient(&format!("backends: [{{name: a, url: 'http://h', {field}}}]"), [yaml(ALLOW_ALL)]));
+    let roles = yaml("roles: {claim: groups, mapping: {dev: r}, definitions: [{name: r, denyTools: null}]}");
+    for gate in routes.into_iter().chain([Gate::lenient(PLAIN, [roles])]) {
+        assert!(errors(&gate.compiled)[0].contains("has no value") && !gate.allows(&alice(), "t"));
+    }
+}

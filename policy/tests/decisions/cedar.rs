@@ -171,3 +171,45 @@ fn a_hierarchy_that_would_fill_memory_is_refused() {
     assert_eq!(chain(32), [""; 0]);
     assert!(chain(33)[0].contains("deeper than 32") && chain(10_000)[0].contains("100000 ancestors"));
 }
+
+#[test]
+fn a_forbid_reads_what_is_declared_for_either_name() {
+    for (name, condition) in ["Tool::drop", "Tool::gh_drop"].into_iter().flat_map(|name| {
+        [
+            (name, "resource has owner && resource.owner != principal.claim_sub"),
+            (name, r#"resource.hasTag("owner") && resource.getTag("owner") != principal.claim_sub"#),
+        ]
+    }) {
+        let entities = json!([{"uid": name, "attrs": {"owner": "alice"}, "tags": {"owner": "alice"}}]);
+        let text = format!("{PERMIT_ALL} forbid(principal, action, resource) when {{ {condition} }};");
+        let gate = gate_with(PREFIXED, &text, entities);
+        let reasons = [alice(), caller(json!({"sub": "bob"}))].map(|who| gate.call(&who, "gh_drop", "{}").reason);
+        assert_eq!(reasons, [mcpgate_policy::Reason::Allowed, mcpgate_policy::Reason::Denied], "{name} {condition}");
+    }
+}
+
+#[test]
+fn many_groups_and_statements_stay_within_the_budget() {
+    let who = caller(json!({"sub": "a", "groups": (2999..3400).map(|n| format!("g{n}")).collect::<Vec<_>>()}));
+    let text: String = (0..3000).map(|n| format!(r#"permit(principal in Group::"g{n}", action, resource);"#)).collect();
+    assert_eq!(gate_with(PLAIN, &text, json!([])).reason(&who, "t", "{}"), "allowed");
+    let linked = json!({"uid": "Tool::t", "attrs": {"team": {"__entity": {"type": "Group", "id": "dev"}}}});
+    for (scope, entity) in [
+        (r#"principal in Group::"all", action, resource)"#, json!({"uid": "Group::dev", "parents": ["Group::all"]})),
+        (r#"principal in Group::"all", action, resource)"#, json!({"uid": "Client::alice", "parents": ["Group::all"]})),
+        ("principal, action, resource) when { principal in resource.team }", linked),
+    ] {
+        assert!(gate_with(PLAIN, &format!("permit({scope};"), json!([entity])).allows(&alice(), "t"), "{entity}");
+    }
+}
+
+#[test]
+fn no_argument_poses_as_a_marker_of_presence() {
+    let gate = permitting("context has arg_x_present");
+    assert_eq!(
+        [r#"{"x":[]}"#, r#"{"x_present":true}"#].map(|a| gate.reason(&alice(), "t", a)),
+        ["allowed", "no_allow"]
+    );
+    let gate = forbidding("context has arg_x_present && context.arg_x_present");
+    assert_eq!(gate.reason(&alice(), "t", r#"{"x_present":true}"#), "evaluation_error");
+}

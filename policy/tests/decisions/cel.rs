@@ -220,3 +220,70 @@ fn a_policys_regular_expressions_are_limited_together() {
         assert!(many(regex)[0].contains("too large together"), "{regex}");
     }
 }
+
+#[test]
+fn a_deny_tries_a_uris_lenient_spellings_but_not_against_an_exception() {
+    for (when, uri, allowed) in [
+        ("URI.startsWith('file:///secret/')", "file:///secret%2Fx", false),
+        ("URI.startsWith('file:///secret/')", "file:///secrets", true),
+        ("URI == 'file:///secret'", "file:///secret?x", false),
+        ("URI == 'https://h/admin/'", "https://h/admin/#x", false),
+        ("URI == 'db://h/t?name=secret'", "db://h/t?name=secret#x", false),
+        ("!(URI != 'file:///secret')", "file:///secret?x", false),
+        ("['file:///secret/'].exists(p, URI.startsWith(p))", "file:///secret%2Fx", false),
+        ("URI == 'file:///secret' && jwt.absent", "file:///secret?x", false),
+        ("URI != 'https://h/a/?q'", "https://h/a/?q", true),
+        ("!URI.startsWith('https://h/a/')", "https://h/a/", true),
+        ("URI.startsWith('https://h/a/') == false", "https://h/a/", true),
+        ("URI.startsWith('https://h/a/') ? false : true", "https://h/a/", true),
+        ("['https://h/a/'].all(p, !URI.startsWith(p))", "https://h/a/", true),
+        ("URI.split('?')[1] == 'x'", "https://h/a?y", true),
+    ] {
+        let gate = denying(&when.replace("URI", "mcp.resource.name"));
+        assert_eq!(gate.allows(&alice(), &format!("resource {uri}")), allowed, "{when} on {uri}");
+    }
+    assert!(!allowing("mcp.resource.name == 'file:///a'").allows(&alice(), "resource file:///a?x"));
+}
+
+#[test]
+fn reading_a_hidden_header_is_a_compile_error() {
+    for when in [
+        "has(request.headers.cookie)",
+        "'Authorization' in request.headers",
+        "request.headers['proxy-authorization'] == ''",
+    ] {
+        for policy in [rule("deny", when), json!({"http": {"rules": [when]}})] {
+            assert!(errors(&Gate::lenient(PLAIN, [policy]).compiled)[0].contains("no rule sees it"), "{when}");
+        }
+    }
+}
+
+#[test]
+fn many_costly_rules_spoil_none_that_reads_something_else() {
+    let arguments = json!({"s": "a".repeat(5000), "n": 1}).to_string();
+    let costly = rule("allow", "mcp.tool.arguments.s.replace('', mcp.tool.arguments.s) == ''");
+    assert_eq!(Gate::lenient(PLAIN, [costly.clone()]).reason(&alice(), "t", &arguments), "too_costly");
+    let who = caller(json!({"sub": "a", "groups": vec!["g"; 1000]}));
+    for when in ["jwt.sub == 'a'", "jwt.groups.all(g, g == 'g')", "mcp.tool.arguments.n == 1"] {
+        let rules = [vec![costly["rules"][0].clone(); 20], vec![rule("allow", when)["rules"][0].clone()]].concat();
+        assert_eq!(Gate::lenient(PLAIN, [json!({"rules": rules})]).reason(&who, "t", &arguments), "allowed", "{when}");
+    }
+}
+
+#[test]
+fn ordinary_conditions_are_within_the_limits() {
+    let groups: Vec<String> = (0..200).map(|n| format!("group-{n}")).collect();
+    let who = caller(json!({"sub": "alice", "groups": groups, "pats": ["^a$", "^b$", "^c$", "^d$", r"^e\w+$", "^t$"]}));
+    for when in [
+        r"jwt.sub.matches(r'^\w{1,50}$') && 'a.b@c.example'.matches(r'(?i)^[\w.+-]{1,64}@[\w-]{1,63}(\.[\w-]{1,63})+$')",
+        r"!'é٣'.matches(r'[\w\d]') && 'é'.matches(r'^\W$') && 'a\\w'.matches(r'\ba\\w') && 'a b'.matches(r'^\S\s\D$') && 'ab'.matches(r'a\Bb')",
+        "mcp.tool.arguments.s.indexOf(jwt.sub) < 0 && mcp.tool.arguments.s.lastIndexOf(jwt.sub.upperAscii()) < 0",
+        "mcp.tool.arguments.s.replace(jwt.sub, '') != '' && jwt.groups.join(jwt.sub) != ''",
+        "size(jwt.groups.distinct()) == 200",
+        "jwt.pats.exists(p, mcp.tool.name.matches(p))",
+    ] {
+        assert_eq!(allowing(when).reason(&who, "t", &json!({"s": "a".repeat(4000)}).to_string()), "allowed", "{when}");
+    }
+    let many = json!({"xs": (0..5000).collect::<Vec<_>>()}).to_string();
+    assert_eq!(allowing("size(mcp.tool.arguments.xs.distinct()) > 0").reason(&who, "t", &many), "too_costly");
+}

@@ -181,3 +181,32 @@ fn groups_that_a_token_only_points_to_match_every_deny_and_no_allow() {
         );
     }
 }
+
+#[test]
+fn groups_that_are_not_strings_match_every_deny_while_the_strings_still_allow() {
+    let roles = "roles: {claim: groups, mapping: {x: r}, definitions: [{name: r}]}";
+    let cedar = |text: &str| json!({"cedar": {"policies": [text]}});
+    let policies = |effect: &str, verb: &str| {
+        let crowd =
+            (0..9).map(|n| format!("{{effect: {effect}, subjects: ['user:u{n}'], tools: [t]}}, ")).collect::<String>();
+        [
+            yaml(&format!("rules: [{crowd}{{effect: {effect}, subjects: ['group:x'], tools: [t]}}]")),
+            yaml(&format!("{roles}, rules: [{{effect: {effect}, subjects: ['role:r'], tools: [t]}}]")),
+            cedar(&format!(r#"{verb}(principal in Group::"x", action, resource);"#)),
+            cedar(&format!(r#"{verb}(principal, action, resource) when {{ principal in Group::"x" }};"#)),
+        ]
+    };
+    for odd in [json!(123), json!({"name": "x"})] {
+        for deny in policies("deny", "forbid") {
+            let gate = Gate::lenient(PLAIN, [yaml(ALLOW_ALL), deny.clone()]);
+            let who = caller(json!({"sub": "a", "groups": ["y", odd]}));
+            assert_eq!(gate.reason(&who, "t", "{}"), "groups_undetermined", "{deny}");
+        }
+        for allow in policies("allow", "permit") {
+            let gate = Gate::lenient(PLAIN, [allow.clone()]);
+            let allowed =
+                ["x", "y"].map(|group| gate.allows(&caller(json!({"sub": "a", "groups": [group, odd]})), "t"));
+            assert_eq!(allowed, [true, false], "{allow}");
+        }
+    }
+}

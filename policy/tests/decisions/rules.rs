@@ -210,3 +210,25 @@ fn patterns_too_costly_for_a_name_refuse_it_and_no_other() {
     let trial = json!({"enforcement": "DryRun", "rules": heavy["rules"]});
     assert!(Gate::lenient(PLAIN, [yaml(ALLOW_ALL), trial]).allows(&alice(), &long));
 }
+
+#[test]
+fn a_deny_pattern_holds_in_its_lenient_spellings() {
+    for (pattern, uri, allowed) in [
+        ("https://h/admin/", "https://h/admin/#x", false),
+        ("https://h/admin/", "https://h/admin", false),
+        ("db://h/t?name=secret", "db://h/t?name=secret#x", false),
+        ("db://h/t?name=secret", "db://h/t?name=public", true),
+        ("db://h/t?name=secret", "db://h/t", true),
+        ("https://h:443/admin/**", "https://h/admin/x", false),
+        ("file:/etc/**", "file:///etc/x", false),
+        ("file:///pub/*/", "file:///pub/a/?x", false),
+        ("file:///pub/*/", "file:///pub/a", true),
+        ("db://admin@h/**", "db://guest@h/x", true),
+    ] {
+        let deny = format!("rules: [{{effect: deny, subjects: ['*'], resources: ['{pattern}']}}]");
+        let hiding = format!("backends: [{{name: a, url: 'http://h', expose: {{exceptResources: ['{pattern}']}}}}]");
+        for gate in [Gate::new(PLAIN, &[ALLOW_ALL, &deny]), Gate::new(&hiding, &[ALLOW_ALL])] {
+            assert_eq!(gate.allows(&alice(), &format!("resource {uri}")), allowed, "{pattern} on {uri}");
+        }
+    }
+}

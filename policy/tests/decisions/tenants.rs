@@ -250,3 +250,19 @@ fn a_cluster_policy_reaches_other_namespaces_only_from_the_installs() {
     let guardrail = cluster(&[resource("McpAuthPolicy", "system/p", yaml("scope: Cluster, pdp: {url: 'http://pdp'}"))]);
     assert!(!guardrail.config.policies["system/p"].pdp.as_ref().unwrap().grants);
 }
+
+#[test]
+fn routes_that_share_a_path_do_not_share_an_audience() {
+    for (key, fields, expected) in [
+        ("a/r", "path: /x, hostnames: [Z.example, b.example]", Some("https://z.example/x")),
+        ("a/r", "path: /x, hostnames: [z.example, gate.example]", None),
+        ("a/r", "path: /x", None),
+        ("a/r", "hostnames: [z.example]", None),
+        ("system/r", "path: /x, hostnames: [z.example]", None),
+    ] {
+        assert_eq!(cluster(&[route(key, fields)]).config.routes[key].public_url.as_deref(), expected, "{fields}");
+    }
+    let unnamed = Environment::Cluster(Install { allowed_hosts: vec!["*".into()], ..Install::default() });
+    let config = compiled(&[route("a/r", "path: /x, hostnames: [z.example]")], &unnamed).config;
+    assert_eq!(config.routes["a/r"].public_url.as_deref(), Some("https://z.example/x"));
+}

@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use cedar_policy::{Entities, Entity, EntityUid, EvalResult, RestrictedExpression};
 use serde_json::{Value, json};
 
+use super::world::group_name;
 use crate::{Position, diagnostic::Flaw};
 
 const MAX_BYTES: usize = 1 << 20;
@@ -12,7 +13,11 @@ const MAX_GENERATIONS: usize = 32;
 const MAX_ANCESTORS: usize = 100_000;
 
 #[derive(Default)]
-pub(crate) struct StaticEntities(HashMap<EntityUid, StaticEntity>);
+pub(crate) struct StaticEntities {
+    entities: HashMap<EntityUid, StaticEntity>,
+    /// The groups that they declare, belong to or name.
+    pub(super) groups: HashSet<String>,
+}
 
 pub(super) struct StaticEntity {
     pub attributes: HashMap<String, RestrictedExpression>,
@@ -44,12 +49,17 @@ impl StaticEntities {
                 .into_iter()
                 .map(|entity| Ok((entity.uid(), StaticEntity::new(entity)?)))
                 .collect::<Result<_, Flaw>>()
-                .map(Self)
+                .map(Self::new)
         })
     }
 
+    fn new(entities: HashMap<EntityUid, StaticEntity>) -> Self {
+        let named = entities.iter().flat_map(|(uid, entity)| entity.ancestors.iter().chain(&entity.links).chain([uid]));
+        Self { groups: named.filter_map(group_name).collect(), entities }
+    }
+
     pub(super) fn get(&self, uid: &EntityUid) -> Option<&StaticEntity> {
-        self.0.get(uid)
+        self.entities.get(uid)
     }
 }
 

@@ -37,22 +37,20 @@ impl Cedar {
 
     /// Whether the statement holds, and the part of it that settles that.
     fn holds(&self, statement: &Statement, facts: &Facts<'_>) -> (Truth, &'static str) {
-        if let Some(field) = statement.plain_miss(facts) {
+        if let Some(field) = statement.plain_miss(facts, &self.entities) {
             return (false.into(), field);
         }
-        let seen = World::new(statement, &self.entities, facts, None);
+        let world = |name, twin| World::new(statement, &self.entities, facts, name, twin);
+        let name = facts.names.seen();
+        let seen = world(name, None);
         let (truth, field) = evaluate(statement, facts, &seen, &seen);
-        match facts.names.alias().filter(|_| statement.effect == Effect::Deny && truth.no) {
-            // The other name can make a forbid hold. It cannot take away an exception made for the name that the
-            // client sees, so what stands under a negation is still judged by that one.
-            Some(alias) => {
-                let aliased = World::new(statement, &self.entities, facts, Some(alias));
-                Some(evaluate(statement, facts, &aliased, &seen))
-                    .filter(|(other, _)| !other.no)
-                    .unwrap_or((truth, field))
-            }
-            None => (truth, field),
-        }
+        // Another name can make a forbid hold. It cannot take away an exception made for the name that the client
+        // sees, so what stands under a negation is still judged by that one.
+        let aliases = facts.names.aliases().filter(|_| statement.effect == Effect::Deny && truth.no);
+        aliases
+            .map(|alias| evaluate(statement, facts, &world(alias, Some(name)), &world(name, Some(alias))))
+            .find(|(other, _)| !other.no)
+            .unwrap_or((truth, field))
     }
 }
 

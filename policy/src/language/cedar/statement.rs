@@ -9,14 +9,14 @@ use cedar_policy::{
 use miette::Diagnostic;
 
 use super::{
-    nesting,
-    world::{action_name, entity_type},
+    StaticEntities, nesting,
+    world::{action_name, entity_type, group_name},
 };
 use crate::{
     Kind, Position,
     config::Effect,
     diagnostic::{Flaw, did_you_mean},
-    language::{Facts, formula::Formula, reads::Reads},
+    language::{Facts, formula::Formula, reads::Reads, subject::Facet},
     uri,
 };
 
@@ -33,7 +33,10 @@ pub(crate) struct Statement {
     pub(super) uses: Uses,
     /// The entities that it names.
     pub(super) literals: Vec<EntityUid>,
+    /// The groups among them.
+    pub(super) groups: BTreeSet<String>,
     kinds: Vec<Kind>,
+    only_group: Option<String>,
     only_principal: Option<EntityUid>,
     only_resource: Option<EntityUid>,
 }
@@ -44,6 +47,8 @@ pub(super) struct Leaf {
     pub uses: Uses,
     /// For a leaf that reads arguments: probes of its operands that do not. If one fails, no arguments can help.
     pub known_operands: Vec<PolicySet>,
+    /// It is `principal in …`, which further groups cannot make false.
+    pub is_membership: bool,
 }
 
 /// What an expression looks at.
@@ -101,8 +106,15 @@ impl Statement {
             constrain(&mut template);
             if template != permit_all() {
                 let uses = Uses { groups, steps: 1, ..Uses::default() };
-                clauses
-                    .push((field, Formula::Leaf(Leaf { probe: probe(template)?, uses, known_operands: Vec::new() })));
+                clauses.push((
+                    field,
+                    Formula::Leaf(Leaf {
+                        probe: probe(template)?,
+                        uses,
+                        known_operands: Vec::new(),
+                        is_membership: groups,
+                    }),
+                ));
             }
             Ok::<_, Flaw>(())
         };
@@ -131,6 +143,11 @@ impl Statement {
             clauses,
             uses,
             literals: policy.entity_literals(),
+            groups: policy.entity_literals().iter().filter_map(group_name).collect(),
+            only_group: match policy.principal_constraint() {
+                PrincipalConstraint::In(parent) | PrincipalConstraint::IsIn(_, parent) => group_name(&parent),
+                _ => None,
+            },
             kinds: Kind::ALL.into_iter().filter(acts_on).collect(),
             only_principal: if let PrincipalConstraint::Eq(uid) = policy.principal_constraint() {
                 Some(uid)
@@ -146,8 +163,15 @@ impl Statement {
     }
 
     /// A part of the scope that fails by comparing names alone, which spares building the entities.
-    pub(super) fn plain_miss(&self, facts: &Facts<'_>) -> Option<&'static str> {
-        if self.only_principal.as_ref().is_some_and(|uid| facts.scene.caller.subject() != Some(uid.id().unescaped())) {
+    pub(super) fn plain_miss(&self, facts: &Facts<'_>, statics: &StaticEntities) -> Option<&'static str> {
+        let caller = facts.scene.caller;
+        if let Some(group) = self.only_group.as_ref().filter(|group| !statics.groups.contains(*group))
+            && !caller.has_unread_groups
+            && caller.names(Facet::Group).is_some_and(|groups| !groups.contains(group))
+        {
+            return Some("principal");
+        }
+        if self.only_principal.as_ref().is_some_and(|uid| caller.subject() != Some(uid.id().unescaped())) {
             return Some("principal");
         }
         if !self.kinds.contains(&facts.kind) {
@@ -277,7 +301,9 @@ fn skeleton(expr: &Expr) -> Result<Formula<Leaf>, Flaw> {
             let known = if uses.arguments.has_content() { known_operands(expr) } else { Vec::new() };
             let known_operands =
                 known.iter().map(|operand| when(equals(operand, operand))).collect::<Result<_, _>>()?;
-            Formula::Leaf(Leaf { probe: when(expr.clone())?, uses, known_operands })
+            let is_membership = matches!(expr, Expr::BinaryOp { op: BinaryOp::In, left, right }
+                if matches!(**left, Expr::Var(Var::Principal)) && !Uses::of(right).groups);
+            Formula::Leaf(Leaf { probe: when(expr.clone())?, uses, known_operands, is_membership })
         }
     })
 }

@@ -59,14 +59,22 @@ pub(super) fn uid(kind: &str, id: &str) -> Result<EntityUid, Fault> {
     Ok(EntityUid::from_type_name_and_id(kind.clone(), EntityId::new(id)))
 }
 
+pub(super) fn group_name(entity: &EntityUid) -> Option<String> {
+    let kind = entity.type_name();
+    (kind.basename() == "Group" && kind.namespace_components().next().is_none())
+        .then(|| entity.id().unescaped().to_owned())
+}
+
 type Attributes = HashMap<String, RestrictedExpression>;
 
 pub(super) struct World<'a, 'f> {
     statement: &'a Statement,
     statics: &'a StaticEntities,
     facts: &'a Facts<'f>,
-    /// The item's other name, to be used in place of the one that the client sees.
-    alias: Option<&'a str>,
+    /// The name that the item goes by here.
+    name: &'a str,
+    /// Another of its names. It is still the same item, with the attributes and tags declared for that one.
+    twin: Option<&'a str>,
     /// One stage, or two if a number had to be rounded. Leaves that read no argument use the first cell.
     stages: [OnceCell<Result<Vec<Stage>, Fault>>; 2],
 }
@@ -81,18 +89,21 @@ impl<'a, 'f> World<'a, 'f> {
         statement: &'a Statement,
         statics: &'a StaticEntities,
         facts: &'a Facts<'f>,
-        alias: Option<&'a str>,
+        name: &'a str,
+        twin: Option<&'a str>,
     ) -> Self {
-        Self { statement, statics, facts, alias, stages: Default::default() }
+        Self { statement, statics, facts, name, twin, stages: Default::default() }
     }
 
     pub fn truth(&self, leaf: &Leaf) -> Truth {
         self.try_truth(leaf).unwrap_or_else(Truth::from)
     }
 
-    fn try_truth(&self, Leaf { probe, uses, known_operands }: &Leaf) -> Result<Truth, Fault> {
+    fn try_truth(&self, Leaf { probe, uses, known_operands, is_membership }: &Leaf) -> Result<Truth, Fault> {
         let caller = self.facts.scene.caller;
+        let partly_known = uses.groups && caller.has_unread_groups;
         if (uses.groups && caller.names(Facet::Group).is_none())
+            || (partly_known && !is_membership)
             || caller.withheld().iter().any(|claim| uses.claims.at(claim).is_some())
         {
             return Err(Fault::Withheld);
@@ -105,10 +116,16 @@ impl<'a, 'f> World<'a, 'f> {
         let mut text_bytes = 1024;
         if reads_arguments {
             let read = self.facts.arguments()?.select(&uses.arguments, &uses.attributes)?;
+            if read.iter().any(|(argument, _)| argument.name.ends_with("_present")) {
+                return Err(self.facts.scene.fail(|| "an argument's own name ends in `_present`".into()));
+            }
             text_bytes += read.iter().map(|(argument, _)| argument.size()).sum::<usize>();
         }
         budget::charge(uses.steps.saturating_add(uses.pattern_length.saturating_mul(text_bytes) / 256))?;
-        self.ask(probe, reads_arguments).map(Truth::from)
+        match self.ask(probe, reads_arguments)? {
+            false if partly_known => Err(Fault::Withheld),
+            holds => Ok(holds.into()),
+        }
     }
 
     fn ask(&self, probe: &PolicySet, with_arguments: bool) -> Result<bool, Fault> {
@@ -144,7 +161,7 @@ impl<'a, 'f> World<'a, 'f> {
     }
 
     fn stage(&self, converter: &Converter, with_arguments: bool) -> Result<Stage, Fault> {
-        let Facts { scene, kind, names, .. } = self.facts;
+        let Facts { scene, kind, .. } = self.facts;
         let claims = self.claims(converter)?;
         let arguments = if with_arguments { self.arguments(converter)? } else { Attributes::new() };
         let context =
@@ -153,23 +170,27 @@ impl<'a, 'f> World<'a, 'f> {
         let principal =
             scene.caller.subject().map_or_else(|| uid("Mcpgate::Anonymous", ""), |sub| uid("Client", sub))?;
         let groups = scene.caller.names(Facet::Group).filter(|_| self.statement.uses.groups).unwrap_or_default();
-        let groups = groups.iter().map(|group| uid("Group", group)).collect::<Result<_, _>>()?;
+        budget::charge(groups.len() / 4)?;
+        // No value of a request is an entity, so a group that the policy never names cannot matter.
+        let named = |group: &&String| self.statement.groups.contains(*group) || self.statics.groups.contains(*group);
+        let groups = groups.iter().filter(named).map(|group| uid("Group", group)).collect::<Result<_, _>>()?;
         let action = uid("Action", action_name(*kind))?;
-        let seen = uid(entity_type(*kind), names.seen())?;
-        let resource = uid(entity_type(*kind), self.alias.unwrap_or(names.seen()))?;
+        let resource = uid(entity_type(*kind), self.name)?;
+        let twin = self.twin.map(|twin| uid(entity_type(*kind), twin)).transpose()?;
         let (server, namespace) = (uid("MCP", &scene.route.name)?, uid("Namespace", &scene.route.namespace)?);
         let mut attributes = self.item_attributes(converter)?;
         attributes.extend(arguments);
-        // Under its other name it is still the same item, with the attributes declared for it.
-        let declared = self.statics.get(&seen).filter(|_| self.alias.is_some());
+        let declared = twin.and_then(|twin| self.statics.get(&twin));
+        budget::charge(declared.map_or(0, |entity| entity.values))?;
+        let tags = declared.into_iter().flat_map(|entity| entity.tags.clone()).collect();
         attributes.extend(declared.into_iter().flat_map(|entity| entity.attributes.clone()));
 
         let mut cast =
             Cast { statics: self.statics, entities: HashMap::new(), wanted: self.statement.literals.clone() };
         cast.wanted.extend(declared.into_iter().flat_map(|entity| entity.links.clone()).chain([action.clone()]));
-        cast.add(principal.clone(), claims, groups)?;
-        cast.add(resource.clone(), attributes, vec![server.clone()])?;
-        cast.add(server, Attributes::new(), vec![namespace.clone()])?;
+        cast.add(principal.clone(), claims, Attributes::new(), groups)?;
+        cast.add(resource.clone(), attributes, tags, vec![server.clone()])?;
+        cast.add(server, Attributes::new(), Attributes::new(), vec![namespace.clone()])?;
         cast.wanted.push(namespace);
         let request = Request::new(principal, action, resource, context, None).map_err(|_| Fault::Failed)?;
         Ok(Stage { request, entities: cast.finish()? })
@@ -204,8 +225,7 @@ impl<'a, 'f> World<'a, 'f> {
     }
 
     fn item_attributes(&self, converter: &Converter) -> Result<Attributes, Fault> {
-        let facts = self.facts;
-        let name = self.alias.unwrap_or(facts.names.seen());
+        let Self { facts, name, .. } = *self;
         let mut attributes = Attributes::new();
         for attribute in &self.statement.uses.attributes {
             let value = match attribute.as_str() {
@@ -233,15 +253,20 @@ struct Cast<'a> {
 
 impl Cast<'_> {
     /// What is declared for the entity wins over what the request brings.
-    fn add(&mut self, uid: EntityUid, mut attributes: Attributes, parents: Vec<EntityUid>) -> Result<(), Fault> {
+    fn add(
+        &mut self,
+        uid: EntityUid,
+        mut attributes: Attributes,
+        mut tags: Attributes,
+        parents: Vec<EntityUid>,
+    ) -> Result<(), Fault> {
         let declared = self.statics.get(&uid);
         let inherited = parents.iter().filter_map(|parent| self.statics.get(parent)).chain(declared);
         let mut ancestors: HashSet<EntityUid> = inherited.flat_map(|entity| entity.ancestors.iter().cloned()).collect();
         ancestors.extend(parents);
-        let mut tags = Vec::new();
         if let Some(declared) = declared {
             attributes.extend(declared.attributes.clone());
-            tags.clone_from(&declared.tags);
+            tags.extend(declared.tags.clone());
             self.wanted.extend(declared.links.iter().cloned());
         }
         budget::charge(STEPS_PER_ENTITY + 2 * ancestors.len() + declared.map_or(0, |entity| entity.values))?;
@@ -253,7 +278,7 @@ impl Cast<'_> {
     fn finish(mut self) -> Result<Entities, Fault> {
         while let Some(uid) = self.wanted.pop() {
             if self.statics.get(&uid).is_some() && !self.entities.contains_key(&uid) {
-                self.add(uid, Attributes::new(), Vec::new())?;
+                self.add(uid, Attributes::new(), Attributes::new(), Vec::new())?;
             }
         }
         Entities::from_entities(self.entities.into_values(), None).map_err(|_| Fault::Failed)

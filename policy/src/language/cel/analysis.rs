@@ -34,6 +34,7 @@ fn is_open(path: &[&str]) -> bool {
 }
 
 const CLAIMS_OF_EVERY_TOKEN: [&str; 3] = ["sub", "iss", "exp"];
+const HIDDEN_HEADERS: [&str; 3] = ["authorization", "cookie", "proxy-authorization"];
 const TYPES: [&str; 10] = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
 const NAMESPACES: [&str; 3] = ["math", "optional", "strings"];
 
@@ -194,6 +195,9 @@ impl Checker<'_> {
     fn check_path(&self, path: &Path<'_>) -> Result<Option<usize>, Flaw> {
         for (depth, (key, node)) in path.keys.iter().zip(&path.nodes).enumerate() {
             let parent = path.keys.split_at(depth).0;
+            if parent == ["request", "headers"] && HIDDEN_HEADERS.iter().any(|name| name.eq_ignore_ascii_case(key)) {
+                return Err(self.flaw(node, format!("the header `{key}` holds credentials, so no rule sees it")));
+            }
             if is_open(parent) {
                 return Ok(Some(depth));
             }
@@ -279,6 +283,37 @@ pub(super) fn children(node: &IdedExpr) -> Vec<&IdedExpr> {
         Expr::Select(select) => vec![&select.operand],
         Expr::Ident(_) | Expr::Literal(_) | Expr::Struct(_) | Expr::Unspecified => Vec::new(),
     }
+}
+
+/// Whether the node may be true because the URI fails some test, as in `list.all(p, !uri.startsWith(p))`.
+pub(super) fn negates_uri(node: &IdedExpr) -> bool {
+    use operators::{EQUALS, LESS, LESS_EQUALS, LOGICAL_NOT, NOT_EQUALS};
+    let is_constant = |side: &IdedExpr| match &side.expr {
+        Expr::Literal(LiteralValue::Boolean(_)) => !is_literal(side, true),
+        Expr::Literal(LiteralValue::Int(number)) => *number.inner() < 0,
+        Expr::List(list) => list.elements.is_empty(),
+        _ => false,
+    };
+    let negates = match &node.expr {
+        Expr::Call(call) => match (call.func_name.as_str(), call.args.as_slice()) {
+            (LOGICAL_NOT | NOT_EQUALS | LESS | LESS_EQUALS, _) => true,
+            (EQUALS, sides) => sides.iter().any(is_constant),
+            _ => false,
+        },
+        _ => false,
+    };
+    if negates { reads_uri(node) } else { children(node).into_iter().any(negates_uri) }
+}
+
+fn reads_uri(node: &IdedExpr) -> bool {
+    match Path::of(node) {
+        Some(path) => ["mcp", "resource", "name"].starts_with(&path.keys),
+        None => children(node).into_iter().any(reads_uri),
+    }
+}
+
+pub(super) fn is_literal(node: &IdedExpr, value: bool) -> bool {
+    matches!(&node.expr, Expr::Literal(LiteralValue::Boolean(flag)) if *flag.inner() == value)
 }
 
 pub(super) fn depth(node: &IdedExpr) -> usize {

@@ -24,8 +24,9 @@ pub(super) fn bind<'v>(
     analysis: &'v Analysis,
     scene: &'v Scene<'_>,
     facts: Option<&'v Facts<'_>>,
+    alias: Option<&'v str>,
 ) -> Result<(), Fault> {
-    let binder = Binder { scene, facts, loose: &analysis.loose };
+    let binder = Binder { scene, facts, alias, loose: &analysis.loose };
     for (name, reads) in &analysis.reads.keys {
         if let Some(value) = binder.value(&mut vec![name], reads)? {
             context.add_variable_as_val(name, value);
@@ -37,6 +38,8 @@ pub(super) fn bind<'v>(
 struct Binder<'v, 'a, 'b> {
     scene: &'v Scene<'a>,
     facts: Option<&'v Facts<'b>>,
+    /// Stands in for the item's name.
+    alias: Option<&'v str>,
     loose: &'v BTreeSet<String>,
 }
 
@@ -65,7 +68,7 @@ impl<'v> Binder<'v, '_, '_> {
         Ok(Some(match (path, self.facts) {
             (["jwt"], _) => object(caller.claims(), reads)?,
             (["mcp", "method"], _) => string(request.mcp_method),
-            (["mcp", _, "name"], Some(facts)) => string(facts.names.own()),
+            (["mcp", _, "name"], Some(facts)) => string(self.alias.unwrap_or(facts.names.own())),
             (["mcp", _, "target"], Some(facts)) => string(facts.target),
             (["mcp", _, "mode"], Some(facts)) => string(facts.mode_name()),
             (["mcp", _, "annotations"], Some(facts)) => object(facts.annotations(), reads)?,

@@ -1,11 +1,9 @@
 //! Rewrites an expression so that it pays for its work as it runs. The library has no cost limit of its own.
 //!
-//! Operands pass through `@charge`, and the range of a macro through `@loop`. Both pay first and then hand the value
-//! on. No one can write these names.
+//! Operands pass through `@charge`, `@times` or `@pairs`, and the range of a macro through `@loop`. All pay first and
+//! then hand the value on. No one can write these names.
 
 use std::{
-    any::Any,
-    cell::Cell,
     mem,
     sync::{Arc, LazyLock},
 };
@@ -14,28 +12,23 @@ use cel::{
     Context, DeclarationError, Env, ExecutionError, IdedExpr,
     common::{
         ast::{CallExpr, EntryExpr, Expr, LiteralValue, operators},
-        types::{self, CelBool, CelBytes, CelInt, CelList, CelMap, CelOptional, CelString, Type},
-        value::{CowVal, StaticVal, Val},
+        types::{self, CelBool, CelBytes, CelInt, CelList, CelMap, CelOptional, CelString},
+        value::{CowVal, Val},
     },
     extensions,
 };
-use regex::{Regex, RegexBuilder};
 
 use super::{
     analysis::{Checker, children, namespace, text},
     budget,
+    regexes::CompiledRegex,
 };
 use crate::diagnostic::Flaw;
 
 /// The rate of an operand whose cost grows with the square of its size.
 const SQUARED: usize = 0;
-/// The most memory that a regular expression compiles to, and its rate, in three classes.
-const REGEX_CLASSES: [(usize, usize); 3] = [(8 << 10, 16), (128 << 10, 64), (2 << 20, 1024)];
-const REGEX_BYTES_PER_PART: usize = 16 << 20;
-/// For a pattern that is only known at run time.
-const REGEX_BYTES_PER_CALL: usize = 512 << 10;
-const BYTES_PER_FOLDED_CLASS: usize = 32 << 10;
-const STEPS_TO_COMPILE_A_REGEX: usize = 20_000;
+/// The most nodes of an operand that is evaluated a second time to learn its size.
+const SMALL_OPERAND: usize = 12;
 
 pub(super) fn environment() -> Result<Arc<Env>, String> {
     static ENVIRONMENT: LazyLock<Result<Arc<Env>, DeclarationError>> = LazyLock::new(|| {
@@ -45,26 +38,12 @@ pub(super) fn environment() -> Result<Arc<Env>, String> {
         env.add_extension(extensions::math)?;
         env.add_overload("@charge", "charge", vec![types::DYN_TYPE, types::INT_TYPE], charge)?;
         env.add_overload("@loop", "loop", vec![types::DYN_TYPE, types::INT_TYPE], charge_loop)?;
+        env.add_overload("@times", "times", vec![types::DYN_TYPE, types::DYN_TYPE], charge_product)?;
+        env.add_overload("@pairs", "pairs", vec![types::DYN_TYPE, types::INT_TYPE], charge_pairs)?;
         env.add_overload("@matches", "matches", vec![types::STRING_TYPE, types::DYN_TYPE], matches)?;
         Ok(Arc::new(env))
     });
     ENVIRONMENT.as_ref().map(Arc::clone).map_err(ToString::to_string)
-}
-
-/// The memory left to the regular expressions of one part of a policy. A short one can compile to megabytes.
-pub(crate) struct RegexAllowance(Cell<usize>);
-
-impl RegexAllowance {
-    fn take(&self, bytes: usize) -> Result<(), &'static str> {
-        self.0.set(self.0.get().checked_sub(bytes).ok_or("this policy's regular expressions are too large together")?);
-        Ok(())
-    }
-}
-
-impl Default for RegexAllowance {
-    fn default() -> Self {
-        Self(Cell::new(REGEX_BYTES_PER_PART))
-    }
 }
 
 pub(super) struct Metered {
@@ -135,10 +114,17 @@ impl Metered {
                 let [container, key] = call.args.as_mut_slice() else { return Ok(()) };
                 return self.rewrite(container, checker).and_then(|()| self.operand(key, 1, checker));
             }
-            "indexOf" | "join" | "lastIndexOf" | "replace" => {
-                literal_bytes().map_or((SQUARED, SQUARED), |n| (8 + n, 1))
+            "indexOf" | "join" | "lastIndexOf" | "replace" => match literal_bytes() {
+                Some(bytes) => (8 + bytes, 1),
+                None if call.args.iter().all(is_small) => return self.rewrite_product(call, checker),
+                None => (SQUARED, SQUARED),
+            },
+            "distinct" => {
+                call.target
+                    .iter_mut()
+                    .try_for_each(|list| self.rewrite(list, checker).map(|()| wrap(list, "@pairs", 1)))?;
+                return call.args.iter_mut().try_for_each(|arg| self.operand(arg, 1, checker));
             }
-            "distinct" => (SQUARED, 1),
             "split" => (64, 1),
             "sort" | "@sortByAssociatedKeys" => (16, 16),
             _ => (1, 1),
@@ -149,6 +135,18 @@ impl Metered {
         call.args.iter_mut().try_for_each(|arg| self.operand(arg, rate, checker))
     }
 
+    /// A method whose cost is the size of its target times that of its arguments.
+    fn rewrite_product(&mut self, call: &mut CallExpr, checker: &Checker<'_>) -> Result<(), Flaw> {
+        call.args.iter_mut().try_for_each(|arg| self.operand(arg, 8, checker))?;
+        let Some(target) = call.target.as_deref_mut() else { return Ok(()) };
+        self.operand(target, 8, checker)?;
+        for arg in &call.args {
+            let args = vec![mem::take(target), arg.clone()];
+            target.expr = Expr::Call(CallExpr { func_name: "@times".into(), target: None, args });
+        }
+        Ok(())
+    }
+
     /// The library's `matches` compiles its pattern on every call, to any size.
     fn rewrite_matches(&mut self, call: &mut CallExpr, checker: &Checker<'_>) -> Result<(), Flaw> {
         call.func_name = "@matches".into();
@@ -157,8 +155,8 @@ impl Metered {
         if let [_, pattern] = call.args.as_mut_slice()
             && let Some(source) = text(pattern)
         {
-            let regex = CompiledRegex::new(source, &REGEX_CLASSES, checker.regexes)
-                .map_err(|error| checker.flaw(pattern, error))?;
+            let regex =
+                CompiledRegex::literal(source, checker.regexes).map_err(|error| checker.flaw(pattern, error))?;
             let name = format!("@regex{}", self.regexes.len());
             pattern.expr = Expr::Ident(name.clone());
             self.regexes.push((name, regex));
@@ -187,6 +185,10 @@ fn steps(node: &IdedExpr) -> usize {
         _ => 0,
     };
     1 + bytes / 64 + children(node).into_iter().map(steps).sum::<usize>()
+}
+
+fn is_small(node: &IdedExpr) -> bool {
+    steps(node) <= SMALL_OPERAND
 }
 
 fn wrap(node: &mut IdedExpr, function: &str, number: usize) {
@@ -234,11 +236,25 @@ fn charge<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, Execution
     })
 }
 
+/// Takes two values, and returns the first.
+fn charge_product<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {
+    pay(0)?;
+    let [value, other] = <[_; 2]>::try_from(args).map_err(|_| ExecutionError::MissingArgumentOrTarget)?;
+    pay(size(value.as_ref()).saturating_mul(size(other.as_ref())) / 64)?;
+    Ok(value)
+}
+
+/// For comparing each entry of a list with every other.
+fn charge_pairs<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {
+    pass(args, |list, _| entries(list).saturating_mul(size(list)) / 64)
+}
+
+fn entries(value: &dyn Val) -> usize {
+    value.as_sizer().and_then(|sizer| usize::try_from(*sizer.size().inner()).ok()).unwrap_or(0)
+}
+
 fn charge_loop<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {
-    pass(args, |range, body| {
-        let turns = range.as_sizer().and_then(|sizer| usize::try_from(*sizer.size().inner()).ok());
-        turns.unwrap_or(0).saturating_mul(body).saturating_add(size(range) / 64)
-    })
+    pass(args, |range, body| entries(range).saturating_mul(body).saturating_add(size(range) / 64))
 }
 
 fn matches<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {
@@ -247,65 +263,9 @@ fn matches<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, Executio
     let subject = subject.downcast_ref::<CelString>().ok_or_else(|| failed("it takes strings"))?.inner();
     let regex = match (pattern.downcast_ref::<CompiledRegex>(), pattern.downcast_ref::<CelString>()) {
         (Some(regex), _) => regex.clone(),
-        (None, Some(source)) => {
-            pay(STEPS_TO_COMPILE_A_REGEX.saturating_add(source.inner().len().saturating_mul(64)))?;
-            CompiledRegex::new(
-                source.inner(),
-                REGEX_CLASSES.split_at(2).0,
-                &RegexAllowance(REGEX_BYTES_PER_CALL.into()),
-            )
-            .map_err(|error| failed(&error))?
-        }
+        (None, Some(source)) => CompiledRegex::at_run_time(source.inner()).map_err(|error| failed(&error))?,
         (None, None) => return Err(failed("it takes strings")),
     };
     pay(subject.len().saturating_mul(regex.rate) / 64)?;
     Ok(CowVal::owned(CelBool::from(regex.regex.is_match(subject))))
 }
-
-#[derive(Clone, Debug)]
-struct CompiledRegex {
-    regex: Arc<Regex>,
-    rate: usize,
-}
-
-impl CompiledRegex {
-    fn new(source: &str, classes: &[(usize, usize)], left: &RegexAllowance) -> Result<Self, String> {
-        // Folding the case of a large class is slow, however small the result.
-        let mut flags = source.split("(?").skip(1).flat_map(|rest| rest.chars().take_while(char::is_ascii_alphabetic));
-        let folds = flags.any(|flag| flag == 'i');
-        let folding = if folds { source.matches(['[', '\\']).count() * BYTES_PER_FOLDED_CLASS } else { 0 };
-        for &(bytes, rate) in classes {
-            left.take(bytes + folding)?;
-            match RegexBuilder::new(source).size_limit(bytes).dfa_size_limit(4 * bytes).build() {
-                Ok(regex) => return Ok(Self { regex: Arc::new(regex), rate }),
-                Err(regex::Error::CompiledTooBig(_)) => {}
-                Err(error) => {
-                    let error = error.to_string();
-                    let cause = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
-                    return Err(format!("this is not a regular expression: {cause}"));
-                }
-            }
-        }
-        Err("this regular expression is too large".into())
-    }
-}
-
-impl Val for CompiledRegex {
-    fn get_type(&self) -> &Type {
-        Self::cel_type()
-    }
-
-    fn cel_type() -> &'static Type {
-        &types::DYN_TYPE
-    }
-
-    fn clone_as_boxed<'v>(&self) -> Box<dyn Val + 'v> {
-        Box::new(self.clone())
-    }
-
-    fn as_any(&self) -> Option<&dyn Any> {
-        Some(self)
-    }
-}
-
-impl StaticVal for CompiledRegex {}

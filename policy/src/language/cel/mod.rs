@@ -3,13 +3,14 @@
 mod analysis;
 mod bindings;
 mod metering;
+mod regexes;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use cel::{
     Context, IdedExpr, Value,
     common::{
-        ast::{Expr, operators},
+        ast::{CallExpr, Expr, operators},
         types::CelBool,
     },
 };
@@ -22,7 +23,7 @@ use super::{
 use crate::{Kind, Position, diagnostic::Flaw};
 use analysis::{Analysis, Checker};
 use metering::Metered;
-pub(crate) use metering::RegexAllowance;
+pub(crate) use regexes::RegexAllowance;
 
 const MAX_BYTES: usize = 16 * 1024;
 const MAX_NESTING: u16 = 32;
@@ -48,6 +49,8 @@ struct Leaf {
     analysis: Analysis,
     /// For a leaf that reads arguments: its operands that do not. If one of them fails, no arguments can help.
     known_operands: Vec<Leaf>,
+    /// It looks for something in a URI, and so in a deny is tried on the lenient spellings too.
+    seeks_in_uri: bool,
 }
 
 impl Expression {
@@ -87,7 +90,27 @@ impl Expression {
 
     /// `facts` is absent for an `http` rule.
     pub(super) fn evaluate(&self, scene: &Scene<'_>, facts: Option<&Facts<'_>>) -> Truth {
-        let leaf = |leaf: &Leaf, _| leaf.truth(scene, facts).unwrap_or_else(Truth::from);
+        self.run(scene, |leaf, _| leaf.truth(scene, facts, None))
+    }
+
+    /// For a deny. A lenient spelling of a URI can make a test hold. It cannot take away an exception made for the
+    /// normal form, so what stands under a negation is judged by that alone.
+    pub(super) fn evaluate_generously(&self, facts: &Facts<'_>) -> Truth {
+        self.run(&facts.scene, |leaf, negated| {
+            let normal = leaf.truth(&facts.scene, Some(facts), None)?;
+            for alias in facts.names.lenient().iter().filter(|_| leaf.seeks_in_uri && !negated && !normal.yes) {
+                match leaf.truth(&facts.scene, Some(facts), Some(alias)) {
+                    // A test may rely on a part that this spelling lacks.
+                    Ok(Truth { yes: false, .. }) | Err(Fault::Failed) => {}
+                    holds => return holds,
+                }
+            }
+            Ok(normal)
+        })
+    }
+
+    fn run(&self, scene: &Scene<'_>, leaf: impl Fn(&Leaf, bool) -> Result<Truth, Fault>) -> Truth {
+        let leaf = |each: &Leaf, negated| leaf(each, negated).unwrap_or_else(Truth::from);
         let evaluate = || scene.budget.meter(|| self.formula.evaluate(Errors::Yield, &leaf));
         let stack = (self.depth + 4) * STACK_PER_LEVEL;
         let guarded = || catch_unwind(AssertUnwindSafe(evaluate)).unwrap_or_else(|_| Fault::Failed.into());
@@ -128,6 +151,15 @@ fn skeleton(tree: &IdedExpr, checker: &Checker<'_>) -> Result<Formula<Leaf>, Fla
             (operators::LOGICAL_NOT, [inner]) => return Ok(Formula::Not(part(inner)?)),
             (operators::LOGICAL_AND, [left, right]) => return Ok(Formula::And(part(left)?, part(right)?)),
             (operators::LOGICAL_OR, [left, right]) => return Ok(Formula::Or(part(left)?, part(right)?)),
+            (operators::NOT_EQUALS, [_, _]) => {
+                let equals = Expr::Call(CallExpr { func_name: operators::EQUALS.into(), ..call.clone() });
+                return Ok(Formula::Not(Box::new(skeleton(&IdedExpr { id: tree.id, expr: equals }, checker)?)));
+            }
+            // The condition is an exception, so it counts as negated.
+            (operators::CONDITIONAL, [a, b, c]) if analysis::is_literal(b, false) || analysis::is_literal(c, true) => {
+                let (condition, then, otherwise) = (part(a)?, part(b)?, part(c)?);
+                return Ok(Formula::If(Box::new(Formula::Not(condition)), otherwise, then));
+            }
             (operators::CONDITIONAL, [a, b, c]) => return Ok(Formula::If(part(a)?, part(b)?, part(c)?)),
             _ => {}
         }
@@ -150,27 +182,31 @@ impl Leaf {
                 known_operands.push(Self::new(operand, checker)?);
             }
         }
-        Ok(Self { program: Metered::new(tree, checker)?, analysis, known_operands })
+        let uri = ["mcp", "resource", "name"].iter().try_fold(&analysis.reads, |node, key| node.at(key));
+        let seeks_in_uri = uri.is_some() && !analysis::negates_uri(tree);
+        Ok(Self { program: Metered::new(tree, checker)?, analysis, known_operands, seeks_in_uri })
     }
 
-    fn truth(&self, scene: &Scene<'_>, facts: Option<&Facts<'_>>) -> Result<Truth, Fault> {
+    fn truth(&self, scene: &Scene<'_>, facts: Option<&Facts<'_>>, alias: Option<&str>) -> Result<Truth, Fault> {
         let reads = &self.analysis.reads;
         let read_claim = |claim: &String| reads.at("jwt").is_some_and(|jwt| jwt.at(claim).is_some());
         if scene.caller.withheld().iter().any(read_claim) {
             return Err(Fault::Withheld);
         }
         if facts.is_some_and(|facts| facts.arguments_unknown() && arguments_of(reads, facts.kind).is_some()) {
-            self.known_operands.iter().try_for_each(|operand| operand.run(scene, facts).map(drop))?;
+            self.known_operands.iter().try_for_each(|operand| operand.run(scene, facts, alias).map(drop))?;
             return Ok(Truth::ANY);
         }
-        self.run(scene, facts)?.map(Truth::from).ok_or_else(|| scene.fail(|| "the value is not true or false".into()))
+        self.run(scene, facts, alias)?
+            .map(Truth::from)
+            .ok_or_else(|| scene.fail(|| "the value is not true or false".into()))
     }
 
     /// The value, if it is a boolean.
-    fn run(&self, scene: &Scene<'_>, facts: Option<&Facts<'_>>) -> Result<Option<bool>, Fault> {
+    fn run(&self, scene: &Scene<'_>, facts: Option<&Facts<'_>>, alias: Option<&str>) -> Result<Option<bool>, Fault> {
         budget::charge(self.program.steps)?;
         let mut context = Context::with_env(metering::environment().map_err(|_| Fault::Failed)?);
-        bindings::bind(&mut context, &self.analysis, scene, facts)?;
+        bindings::bind(&mut context, &self.analysis, scene, facts, alias)?;
         self.program.bind_regexes(&mut context);
         let value =
             Value::resolve_val(&self.program.tree, &context).map_err(|error| scene.fail(|| error.to_string()))?;
