@@ -11,6 +11,7 @@ use super::{
     object::Body,
     resolver::Store,
     route::{ParsedRoute, check_path, default_path},
+    urls,
 };
 use crate::{Class, Diagnostic, Field, ObjectId, Severity, diagnostic::Report};
 
@@ -83,6 +84,17 @@ fn trespass(address: &Held, id: &ObjectId, store: &Store<'_>) -> Option<(Class, 
             default_path(id)
         )
     };
+    // Behind a proxy that strips this prefix, clients still ask for a route's metadata under its public path.
+    let public = install.public_url.as_deref().and_then(|url| urls::parse(url).ok());
+    let mount = public.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
+    let within = |path: &str, folder: &str| {
+        path.strip_prefix(folder).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    };
+    if !mount.is_empty() && (within(&address.path, mount) || is_prefix && within(mount, &address.path)) {
+        let complaint =
+            format!("{} overlaps {mount}, which the gateway's public URL puts before every path", address.path);
+        return Some((Class::Invalid, complaint));
+    }
     match *segments.as_slice() {
         [""] if is_prefix => Some((Class::Invalid, "an Http route at / would take every other route's path".into())),
         [first, ..] if first == id.namespace => None,

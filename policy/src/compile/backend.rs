@@ -143,7 +143,7 @@ pub(super) fn resolve_all(
         let at = Field::spec().key("backends").index(index);
         let location = match &backend.service {
             Some(service) => locate(service, protocol, &at.key("service"), resolver),
-            None => resolver.url(&at.key("url"), backend.url.as_deref()?).map(|url| (url, None)),
+            None => resolver.backend_url(&at.key("url"), backend.url.as_deref()?),
         };
         let tls = resolver.tls(&at, backend.tls.as_ref().and_then(|tls| tls.ca_secret_ref.as_ref()));
         let credentials = match &backend.credentials {
@@ -194,7 +194,7 @@ fn locate(
             let external = urls::parse(&url(external)).map_err(|error| resolver.report.unresolved(at, error)).ok()?;
             Some((external.into(), None))
         }
-        None => Some((by_name, Some(resolver.endpoints(at, name, service, *port)))),
+        None => Some((by_name, Some(resolver.endpoints(at, &at.key("port"), name, service, *port)))),
     }
 }
 

@@ -51,6 +51,10 @@ pub(super) struct Service {
     pub external_name: Option<String>,
     pub ports: Vec<Port>,
     pub cluster_ips: Vec<IpAddr>,
+    /// Its name resolves to its endpoints' own addresses.
+    pub is_headless: bool,
+    /// Its `externalIPs` and those of its load balancer, which lead to it on its ports.
+    pub outer_ips: Vec<IpAddr>,
 }
 
 impl Service {
@@ -58,7 +62,12 @@ impl Service {
         let field = |name| root.get("spec")?.get(name);
         let mut cluster_ips: Vec<String> = lenient(field("clusterIPs"));
         cluster_ips.push(lenient(field("clusterIP")));
+        let mut outer_ips: Vec<String> = lenient(field("externalIPs"));
+        let balancers = root.get("status").and_then(|status| status.pointer("/loadBalancer/ingress")?.as_array());
+        outer_ips.extend(balancers.into_iter().flatten().map(|balancer| lenient(balancer.get("ip"))));
         Self {
+            is_headless: cluster_ips.iter().any(|ip| ip == "None"),
+            outer_ips: addresses(&outer_ips),
             external_name: field("type").filter(|kind| *kind == "ExternalName").map(|_| lenient(field("externalName"))),
             ports: lenient(field("ports")),
             cluster_ips: addresses(&cluster_ips),
@@ -75,8 +84,8 @@ pub(super) struct EndpointSlice {
 
 #[derive(Debug)]
 pub(super) struct Endpoint {
-    /// Nothing for a host name, or anything else that is not a plain IP address.
-    pub address: Option<IpAddr>,
+    /// Only the first is dialled, but DNS publishes all. Empty if any is not a plain IP address.
+    pub addresses: Vec<IpAddr>,
     pub ready: bool,
     pub serving: bool,
     /// The namespace of the pod that it says it is.
@@ -88,9 +97,9 @@ impl EndpointSlice {
         let endpoint = |endpoint: &Value| {
             let condition = |name| endpoint.get("conditions")?.get(name)?.as_bool();
             let ready = condition("ready").unwrap_or(true);
+            let texts: Vec<String> = lenient(endpoint.get("addresses"));
             Endpoint {
-                // Kubernetes gives no meaning to further addresses.
-                address: endpoint.pointer("/addresses/0").and_then(Value::as_str).and_then(address),
+                addresses: texts.iter().map(|text| address(text)).collect::<Option<_>>().unwrap_or_default(),
                 ready,
                 serving: ready || condition("serving") == Some(true),
                 namespace: lenient(endpoint.pointer("/targetRef/namespace")),

@@ -138,8 +138,10 @@ impl Object {
     pub fn addresses(&self) -> Vec<std::net::IpAddr> {
         match self.body() {
             Body::Pod(addresses) => addresses.clone(),
-            Body::Service(service) => service.cluster_ips.clone(),
-            Body::EndpointSlice(slice) => slice.endpoints.iter().filter_map(|endpoint| endpoint.address).collect(),
+            Body::Service(service) => [&service.cluster_ips[..], &service.outer_ips].concat(),
+            Body::EndpointSlice(slice) => {
+                slice.endpoints.iter().flat_map(|endpoint| endpoint.addresses.clone()).collect()
+            }
             _ => Vec::new(),
         }
     }

@@ -1,6 +1,7 @@
 //! Follows an object's references to Secrets, Services and URLs, within what its namespace may reach.
 
 use std::{
+    cell::RefCell,
     collections::BTreeMap,
     net::{IpAddr, SocketAddr},
 };
@@ -20,6 +21,14 @@ use crate::{
     diagnostic::{Field, ObjectId, Report, did_you_mean},
 };
 
+/// Each use of a Secret's value is a copy in the config, which all namespaces share.
+const MAX_CREDENTIAL_KIB: usize = 16;
+const MAX_DOCUMENT_KIB: usize = 256;
+const MAX_OBJECT_MIB: usize = 1;
+const MAX_TENANT_MIB: usize = 16;
+
+type Check = fn(&str) -> Result<(), &'static str>;
+
 /// Namespace and name.
 type Key<'a> = (&'a str, &'a str);
 
@@ -34,6 +43,10 @@ pub(super) struct Store<'a> {
     slices: HashMap<Key<'a>, Vec<&'a EndpointSlice>>,
     /// The namespaces whose pods and Services have an address.
     owners: HashMap<IpAddr, Vec<&'a str>>,
+    /// The Services that take an address from outside, and their namespaces. Anyone can claim any.
+    claimants: HashMap<IpAddr, Vec<(&'a str, &'a Service)>>,
+    /// The bytes that each namespace has taken from Secrets.
+    copied: RefCell<HashMap<String, usize>>,
 }
 
 impl<'a> Store<'a> {
@@ -46,6 +59,8 @@ impl<'a> Store<'a> {
             services: BTreeMap::new(),
             slices: HashMap::default(),
             owners: HashMap::default(),
+            claimants: HashMap::default(),
+            copied: RefCell::default(),
         };
         for object in objects {
             let key @ (namespace, _) = (object.id().namespace.as_str(), object.id().name.as_str());
@@ -56,6 +71,9 @@ impl<'a> Store<'a> {
                 Body::Secret(secret) => store.secrets.extend([(key, secret)]),
                 Body::Service(service) => {
                     own(&service.cluster_ips);
+                    for ip in &service.outer_ips {
+                        store.claimants.entry(*ip).or_default().push((namespace, service));
+                    }
                     store.services.insert(key, service);
                 }
                 Body::EndpointSlice(slice) => store.slices.entry((namespace, &slice.service)).or_default().push(slice),
@@ -73,11 +91,13 @@ pub(super) struct Resolver<'a> {
     pub store: &'a Store<'a>,
     pub id: &'a ObjectId,
     pub report: Report<'a>,
+    /// The bytes that the object has taken from Secrets.
+    copied: usize,
 }
 
 impl<'a> Resolver<'a> {
     pub fn new(store: &'a Store<'a>, id: &'a ObjectId) -> Self {
-        Self { store, id, report: Report::new(id) }
+        Self { store, id, report: Report::new(id), copied: 0 }
     }
 
     /// The install, if the object is a tenant's.
@@ -86,12 +106,11 @@ impl<'a> Resolver<'a> {
     }
 
     /// A Secret's value without the whitespace around it. `check` says what is wrong with it, if anything.
-    pub fn secret(
-        &mut self,
-        at: &Field,
-        reference: &SecretRef,
-        check: fn(&str) -> Result<(), &'static str>,
-    ) -> Option<Secret> {
+    pub fn secret(&mut self, at: &Field, reference: &SecretRef, check: Check) -> Option<Secret> {
+        self.value(at, reference, MAX_DOCUMENT_KIB, check)
+    }
+
+    fn value(&mut self, at: &Field, reference: &SecretRef, max_kib: usize, check: Check) -> Option<Secret> {
         let SecretRef { name, key } = reference;
         let complaint = match self.store.secrets.get(&(&self.id.namespace, name)) {
             None if matches!(self.store.environment, Environment::FilesWithoutSecrets) => return Some(Secret::new("")),
@@ -100,7 +119,10 @@ impl<'a> Resolver<'a> {
                 None => format!("Secret {name} has no key `{key}`"),
                 Some(Err(problem)) => format!("key `{key}` of Secret {name} {problem}"),
                 Some(Ok("")) => format!("key `{key}` of Secret {name} is empty"),
-                Some(Ok(text)) => match check(text) {
+                Some(Ok(text)) if text.len() > max_kib << 10 => {
+                    format!("key `{key}` of Secret {name} is over the limit of {max_kib} KiB")
+                }
+                Some(Ok(text)) => match self.charge(text.len()).and_then(|()| Ok(check(text)?)) {
                     Ok(()) => return Some(Secret::new(text)),
                     Err(problem) => format!("key `{key}` of Secret {name} {problem}"),
                 },
@@ -110,9 +132,24 @@ impl<'a> Resolver<'a> {
         None
     }
 
+    fn charge(&mut self, bytes: usize) -> Result<(), String> {
+        let over = |whose, mib| Err(format!("would bring {whose} over the limit of {mib} MiB of values from Secrets"));
+        let mut by_namespace = self.store.copied.borrow_mut();
+        let in_namespace = by_namespace.entry(self.id.namespace.clone()).or_default();
+        if self.copied + bytes > MAX_OBJECT_MIB << 20 {
+            return over("this resource", MAX_OBJECT_MIB);
+        }
+        if self.landlord().is_some() && *in_namespace + bytes > MAX_TENANT_MIB << 20 {
+            return over("this namespace", MAX_TENANT_MIB);
+        }
+        self.copied += bytes;
+        *in_namespace += bytes;
+        Ok(())
+    }
+
     /// A Secret's value that will go into a header.
     pub fn credential(&mut self, at: &Field, reference: &SecretRef) -> Option<Secret> {
-        self.secret(at, reference, |text| match text.contains(char::is_control) {
+        self.value(at, reference, MAX_CREDENTIAL_KIB, |text| match text.contains(char::is_control) {
             true => Err("holds a line break or another control character"),
             false => Ok(()),
         })
@@ -152,6 +189,28 @@ impl<'a> Resolver<'a> {
             self.report.check(at, url.set_host(Some(&host)).map_err(|error| error.to_string()))?;
         }
         Some(url.into())
+    }
+
+    /// A backend's URL to dial, and its endpoints. A tenant can change what the name of its Service resolves to faster
+    /// than a config can follow, so that name is never left for the gateway to look up.
+    pub fn backend_url(&mut self, at: &Field, text: &str) -> Option<(String, Option<Vec<Endpoint>>)> {
+        let text = self.url(at, text)?;
+        let given = self.report.check(at, urls::parse(&text))?;
+        let is_held = self.landlord().is_some_and(|install| !urls::is_listed(&given, &install.allowed_hosts));
+        let Some(name) = urls::service_of(&given, &self.id.namespace).filter(|_| is_held) else {
+            return Some((text, None));
+        };
+        let (service, port) = (self.service(at, name)?, given.port_or_known_default()?);
+        if let Some(external) = &service.external_name {
+            let mut url = given.clone();
+            url.set_host(Some(external)).map_err(|error| self.report.unresolved(at, error.to_string())).ok()?;
+            return Some((url.into(), None));
+        }
+        let endpoints = match service.is_headless {
+            true => self.pods(at, name, |_| Some(port)),
+            false => self.endpoints(at, at, name, service, port),
+        };
+        Some((text, Some(endpoints)))
     }
 
     /// Where a discovery document of this object may point.
@@ -195,44 +254,64 @@ impl<'a> Resolver<'a> {
                 false => Err(format!("Service {name} is an ExternalName, and {}", urls::not_allowed(&url))),
             };
         }
-        let mut endpoints = self.slices(name).flat_map(|slice| &slice.endpoints);
-        if endpoints.any(|endpoint| self.is_foreign(endpoint)) { Err(foreign(name)) } else { Ok(()) }
+        let leads_out = |slice: &EndpointSlice| {
+            let ports = if service.is_headless { vec![port] } else { slice.ports.iter().map(|p| p.port).collect() };
+            slice.endpoints.iter().any(|endpoint| self.is_foreign(endpoint, &ports))
+        };
+        if self.slices(name).any(leads_out) { Err(foreign(name)) } else { Ok(()) }
     }
 
     fn slices<'s>(&'s self, service: &'s str) -> impl Iterator<Item = &'s EndpointSlice> {
         self.store.slices.get(&(self.id.namespace.as_str(), service)).into_iter().flatten().copied()
     }
 
-    /// Whether an endpoint, which a tenant can write by hand, leads out of the tenant's namespace.
-    fn is_foreign(&self, endpoint: &kubernetes::Endpoint) -> bool {
+    /// Whether an endpoint, which a tenant can write by hand, leads out of the tenant's namespace on one of these
+    /// ports. `None` stands for every port.
+    fn is_foreign(&self, endpoint: &kubernetes::Endpoint, ports: &[Option<u16>]) -> bool {
         let namespace = self.id.namespace.as_str();
-        let Some(address) = endpoint.address else { return true };
-        let link_local = match address {
-            IpAddr::V4(address) => address.is_link_local(),
-            IpAddr::V6(address) => address.is_unicast_link_local(),
+        let takes = |taken: &kubernetes::Port| taken.is_tcp() && (ports.contains(&None) || ports.contains(&taken.port));
+        let leads_out = |address: &IpAddr| {
+            let link_local = match address {
+                IpAddr::V4(address) => address.is_link_local(),
+                IpAddr::V6(address) => address.is_unicast_link_local(),
+            };
+            // A mere claim does not count against the namespace that the cluster gave the address to.
+            let anothers = match self.store.owners.get(address) {
+                Some(owners) => owners.iter().any(|owner| *owner != namespace),
+                None => (self.store.claimants.get(address).into_iter().flatten())
+                    .any(|(claimant, service)| *claimant != namespace && service.ports.iter().any(takes)),
+            };
+            link_local || address.is_loopback() || address.is_unspecified() || anothers
         };
-        link_local
-            || address.is_loopback()
-            || address.is_unspecified()
+        endpoint.addresses.is_empty()
+            || endpoint.addresses.iter().any(leads_out)
             || endpoint.namespace.as_ref().is_some_and(|claimed| claimed != namespace)
-            || self.store.owners.get(&address).is_some_and(|owners| owners.iter().any(|owner| *owner != namespace))
     }
 
     /// The pods behind one port of a Service, without any that a tenant may not reach.
-    pub fn endpoints(&mut self, at: &Field, name: &str, service: &Service, port: u16) -> Vec<Endpoint> {
+    pub fn endpoints(
+        &mut self,
+        at: &Field,
+        port_at: &Field,
+        name: &str,
+        service: &Service,
+        port: u16,
+    ) -> Vec<Endpoint> {
         let Some(port) = service.ports.iter().find(|known| known.port == Some(port) && known.is_tcp()) else {
-            self.report.unresolved(&at.key("port"), format!("Service {name} has no TCP port {port}"));
+            self.report.unresolved(port_at, format!("Service {name} has no TCP port {port}"));
             return Vec::new();
         };
+        self.pods(at, name, |slice| slice.ports.iter().find(|p| p.name() == port.name())?.port)
+    }
+
+    fn pods(&mut self, at: &Field, name: &str, port_in: impl Fn(&EndpointSlice) -> Option<u16>) -> Vec<Endpoint> {
         let (mut found, mut refused) = (BTreeMap::<SocketAddr, bool>::new(), false);
         for slice in self.slices(name) {
-            let Some(number) = slice.ports.iter().find(|p| p.name() == port.name()).and_then(|p| p.port) else {
-                continue;
-            };
+            let Some(number) = port_in(slice) else { continue };
             for endpoint in slice.endpoints.iter().filter(|endpoint| endpoint.serving) {
-                if self.landlord().is_some() && self.is_foreign(endpoint) {
+                if self.landlord().is_some() && self.is_foreign(endpoint, &[Some(number)]) {
                     refused = true;
-                } else if let Some(address) = endpoint.address {
+                } else if let Some(&address) = endpoint.addresses.first() {
                     *found.entry(SocketAddr::new(address, number)).or_default() |= endpoint.ready;
                 }
             }

@@ -8,6 +8,7 @@ mod combining;
 mod diagnostics;
 mod generate;
 mod properties;
+mod references;
 mod rules;
 mod support;
 mod tenants;

@@ -30,7 +30,7 @@ fn services() -> Vec<Value> {
         core("EndpointSlice", key, &format!("ports: [{{port: 81}}], endpoints: [{{addresses: ['{address}']}}]"))
     };
     let mut all = ["a/own", "a/pod-thief", "a/service-thief"]
-        .map(|key| core("Service", key, "spec: {ports: [{port: 80}]}"))
+        .map(|key| core("Service", key, "spec: {ports: [{port: 80}, {port: 443}]}"))
         .to_vec();
     all.extend([
         core("Service", "a/outside", "spec: {type: ExternalName, externalName: db.b.svc.cluster.local}"),

@@ -1,0 +1,110 @@
+//! What a tenant's references to Secrets, Services and paths come to.
+
+use mcpgate_policy::{Compiled, Environment, Install};
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn cluster(resources: &[Value]) -> Compiled {
+    let (allowed_hosts, public_url) = (vec!["partner.example".into()], Some("https://gate.example/edge/gw/".into()));
+    compiled(resources, &Environment::Cluster(Install { namespace: "system".into(), allowed_hosts, public_url }))
+}
+
+fn core(kind: &str, key: &str, fields: &str) -> Value {
+    let (namespace, name) = key.split_once('/').unwrap();
+    let mut object = yaml(fields);
+    object["kind"] = kind.into();
+    object["metadata"] = json!({"namespace": namespace, "name": name, "labels": {"kubernetes.io/service-name": name}});
+    object
+}
+
+fn route(key: &str, backends: usize, backend: &str) -> Value {
+    let backends: Vec<_> = (0..backends).map(|n| yaml(&format!("name: b{n}, {backend}"))).collect();
+    resource("McpRoute", key, json!({"allowUnauthenticated": true, "backends": backends}))
+}
+
+fn slice(addresses: &str) -> Value {
+    core("EndpointSlice", "a/own", &format!("ports: [{{port: 81}}], endpoints: [{{addresses: [{addresses}]}}]"))
+}
+
+#[test]
+fn values_from_secrets_are_bounded() {
+    let bearer = "credentials: {bearerSecretRef: {name: s, key: k}}";
+    let ca = "tls: {caSecretRef: {name: s, key: k}}";
+    for (field, bytes, backends, routes, complaint) in [
+        (bearer, 16 << 10, 64, 1, None),
+        (bearer, (16 << 10) + 1, 1, 1, Some("limit of 16 KiB")),
+        (ca, 256 << 10, 4, 16, None),
+        (ca, (256 << 10) + 1, 1, 1, Some("limit of 256 KiB")),
+        (ca, 256 << 10, 5, 1, Some("this resource over the limit of 1 MiB")),
+        (ca, 256 << 10, 4, 17, Some("this namespace over the limit of 16 MiB")),
+    ] {
+        let start = "-----BEGIN CERTIFICATE-----";
+        let mut all = vec![core("Secret", "a/s", "")];
+        all[0]["stringData"] = json!({"k": start.to_owned() + &"A".repeat(bytes - start.len())});
+        let backend = format!("url: 'https://partner.example', {field}");
+        all.extend((0..routes).map(|n| route(&format!("a/r{n}"), backends, &backend)));
+        let compiled = cluster(&all);
+        let closed = compiled.config.routes.values().filter(|route| route.unavailable.is_some()).count();
+        assert_eq!(closed, usize::from(complaint.is_some()), "{:?}", errors(&compiled));
+        assert!(errors(&compiled).iter().all(|error| error.contains(complaint.unwrap())));
+    }
+}
+
+#[test]
+fn the_name_of_a_tenants_service_is_not_left_for_the_gateway_to_look_up() {
+    for (spec, url, dialled) in [
+        ("ports: [{port: 80}]", "http://own/x", "10.0.0.1:81"),
+        ("ports: [{port: 80}]", "http://own.a.svc.cluster.local./x", "10.0.0.1:81"),
+        ("ports: [{port: 80}]", "http://own:99/x", ""),
+        ("clusterIP: None", "http://own:99/x", "10.0.0.1:99"),
+        ("type: ExternalName, externalName: partner.example", "http://own:99/x", "http://partner.example:99/x"),
+    ] {
+        let service = core("Service", "a/own", &format!("spec: {{{spec}}}"));
+        let compiled = cluster(&[service, slice("10.0.0.1"), route("a/r", 1, &format!("url: '{url}'"))]);
+        let backend = &compiled.config.routes["a/r"].backends[0];
+        let addresses = backend.endpoints.as_ref().map(|all| all.iter().map(|one| one.address.to_string()).collect());
+        assert_eq!(addresses.unwrap_or(backend.url.clone()), dialled, "{spec} {url}");
+        assert_eq!(compiled.has_errors(), dialled.is_empty());
+    }
+}
+
+#[test]
+fn every_address_that_leads_to_another_namespace_is_refused_and_a_claim_takes_no_pods() {
+    let balanced = "spec: {ports: [{port: 81}]}, status: {loadBalancer: {ingress: [{ip: 192.0.2.1}]}}";
+    for (addresses, theirs, allowed) in [
+        ("10.0.0.1, 10.96.0.2", "spec: {clusterIP: 10.96.0.2}", false),
+        ("10.0.0.1, db.b.svc", "spec: {}", false),
+        ("192.0.2.1", balanced, false),
+        ("192.0.2.1", "spec: {externalIPs: [192.0.2.1], ports: [{port: 81}]}", false),
+        ("192.0.2.1", "spec: {externalIPs: [192.0.2.1], ports: [{port: 82}]}", true),
+        ("10.0.0.1", "spec: {externalIPs: [10.0.0.1], ports: [{port: 81}]}", true),
+    ] {
+        for user in [
+            route("a/r", 1, "service: {name: own, port: 80}"),
+            resource("McpAuthPolicy", "a/p", yaml("pdp: {url: 'http://own'}")),
+        ] {
+            let own = core("Service", "a/own", "spec: {ports: [{port: 80}], externalIPs: [192.0.2.1]}");
+            let pod = core("Pod", "a/own-0", "status: {podIP: 10.0.0.1}");
+            let compiled = cluster(&[user, own, pod, slice(addresses), core("Service", "b/db", theirs)]);
+            assert_eq!(!compiled.has_errors(), allowed, "{addresses} {theirs}");
+        }
+    }
+}
+
+#[test]
+fn no_tenant_takes_a_path_under_that_of_the_public_url() {
+    for (key, path, protocol, allowed) in [
+        ("a/r", "/edge/gw/b/x/mcp", "Mcp", false),
+        ("a/r", "/edge/gw", "Mcp", false),
+        ("edge/r", "/edge/gw/b/x/mcp", "Mcp", false),
+        ("a/r", "/edge", "Http", false),
+        ("a/r", "/edge", "Mcp", true),
+        ("a/r", "/edge/gwx", "Http", true),
+        ("system/r", "/edge/gw/x", "Mcp", true),
+    ] {
+        let mut route = route(key, 1, "url: 'https://partner.example'");
+        (route["spec"]["path"], route["spec"]["protocol"]) = (path.into(), protocol.into());
+        assert_eq!(cluster(&[route]).config.routes.contains_key(key), allowed, "{key} {path} {protocol}");
+    }
+}
