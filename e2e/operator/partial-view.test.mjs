@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { metric, request } from "../lib/http.mjs";
 import { prepare, ready, startGateway, startOperator } from "../lib/install.mjs";
-import { apply, clusterFile, enforce, remove, serviceAccountToken } from "../lib/kube.mjs";
+import { apply, clusterFile, condition, enforce, remove, serviceAccountToken } from "../lib/kube.mjs";
 import { call, startRecorder } from "../lib/mcp.mjs";
 import { tempFile } from "../lib/processes.mjs";
 import { SYSTEM, allowAll, corp, deny, endpoint, object, policy, route, serviceAccount } from "../lib/resources.mjs";
@@ -64,4 +64,26 @@ test("a tenant's namespace that it may not list is left out whole, and holds up 
   await eventually(async () => assert.equal(await call(`${gateway.url}/a/r/mcp`, "read"), "denied"));
   await enforce(...grant("b", "policies", ["mcpauthpolicies"]), route("b/r"));
   assert.equal(await call(`${gateway.url}/b/r/mcp`, "read"), "allowed");
+});
+
+test("a tenant that takes the operator's rights away keeps its path, and gains nothing", async () => {
+  await enforce(route("a/rival", { path: "/rival" }), allowAll("a/rival"));
+  await enforce(route("b/holder", { path: "/held" }), policy("b/holder", { rules: [deny(["read"])] }));
+  const errors = () => metric(operator.admin, "mcpgate_operator_watch_errors_total");
+  const before = await errors();
+  // The API server checks rights when a watch is renewed.
+  await remove(...grant("b", "policies", ["mcpauthpolicies"]));
+  await eventually(async () => assert.ok((await errors()) > before), 70);
+
+  await apply(route("b/r", { path: "/moved" }));
+  await enforce(allowAll("a/r"));
+  const outcomes = () => Promise.all(["a/r/mcp", "b/r/mcp", "moved"].map((at) => call(`${gateway.url}/${at}`, "read")));
+  assert.deepEqual(await outcomes(), ["allowed", "allowed", 404]);
+  await eventually(async () => assert.deepEqual(await outcomes(), ["allowed", 404, 404]));
+
+  await apply(route("a/rival", { path: "/held" }));
+  await condition(route("a/rival"), "Accepted", "False", /overlaps/);
+  await apply(...grant("b", "policies", ["mcpauthpolicies"]));
+  await eventually(async () => assert.deepEqual(await outcomes(), ["allowed", 404, "allowed"]));
+  assert.equal(await call(`${gateway.url}/held`, "read"), "denied");
 });

@@ -17,7 +17,7 @@ pub async fn serve(context: Arc<Context>, socket: TcpStream) {
 fn answer(context: &Context, path: &str) -> Answer {
     match path {
         // A replica that does not lead is ready too: it serves the webhook.
-        "/readyz" if context.tls.read().is_none() => {
+        "/readyz" if context.tls.borrow().is_none() => {
             listen::text(StatusCode::SERVICE_UNAVAILABLE, "no certificate yet\n")
         }
         "/healthz" | "/readyz" => listen::text(StatusCode::OK, "ok\n"),

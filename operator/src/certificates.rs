@@ -80,10 +80,19 @@ fn params(common_name: &str, names: Vec<String>, now: u64, lifetime: u64) -> Res
 /// Keeps the authority, its published copies and this replica's certificate current. Every replica does this, and
 /// resource versions settle their races.
 pub async fn maintain(context: Arc<Context>) -> Infallible {
-    let mut issued = None;
+    let (mut issued, mut warned) = (None, false);
     loop {
         let pause = match timeout(CHECK_INTERVAL, refresh(&context, &mut issued)).await {
-            Ok(Ok(())) => CHECK_INTERVAL,
+            Ok(Ok(None)) => {
+                warned = false;
+                CHECK_INTERVAL
+            }
+            Ok(Ok(Some(error))) => {
+                if !std::mem::replace(&mut warned, true) {
+                    tracing::warn!(%error, "cannot keep the webhook's configuration current; going on without it");
+                }
+                RETRY_INTERVAL
+            }
             Ok(Err(Error::Api(error))) if own::lost_race(&error) => RETRY_INTERVAL,
             Ok(Err(error)) => {
                 tracing::warn!(%error, "cannot keep the certificates current");
@@ -101,20 +110,25 @@ struct Issued {
     renew_at: u64,
 }
 
-async fn refresh(context: &Context, issued: &mut Option<Issued>) -> Result<(), Error> {
+/// Returns why the webhook's configuration is out of reach, if it is. Gateways must get their config all the same.
+async fn refresh(context: &Context, issued: &mut Option<Issued>) -> Result<Option<kube::Error>, Error> {
     let now = own::now();
     let authority = authority(context, now).await?;
     publish_to_gateways(context, &authority.certificate).await?;
+    let mut out_of_reach = None;
     if let Some(name) = &context.options.webhook_configuration {
-        publish_to_api_server(context, name, &authority.certificate).await?;
+        match publish_to_api_server(context, name, &authority.certificate).await {
+            Err(error) if matches!(crate::api_status(&error), Some(403 | 404)) => out_of_reach = Some(error),
+            outcome => outcome?,
+        }
     }
     // This comes last because it makes the replica ready, and a ready replica's webhook must be in effect.
     if issued.as_ref().is_none_or(|issued| issued.authority != authority.certificate || issued.renew_at <= now) {
-        *context.tls.write() = Some(Arc::new(authority.server_config(&context.options.namespace, now)?));
+        context.tls.send_replace(Some(Arc::new(authority.server_config(&context.options.namespace, now)?)));
         *issued = Some(Issued { authority: authority.certificate, renew_at: now + SERVER_LIFETIME / 2 });
         tracing::info!("issued this replica's certificate");
     }
-    Ok(())
+    Ok(out_of_reach)
 }
 
 async fn authority(context: &Context, now: u64) -> Result<Authority, Error> {

@@ -23,7 +23,6 @@ use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use kube::{Api, Client, Resource, api::PatchParams, core::NamespaceResourceScope};
 use mcpgate_policy::{Environment, Install};
-use parking_lot::RwLock;
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::{self, Semaphore},
@@ -58,13 +57,15 @@ struct Context {
     identity: String,
     environment: Environment,
     client: Client,
+    watch_client: Client,
     metrics: Metrics,
-    tls: RwLock<Option<Arc<rustls::ServerConfig>>>,
+    tls: sync::watch::Sender<Option<Arc<rustls::ServerConfig>>>,
     /// Present while this replica leads.
     term: sync::watch::Sender<Option<Arc<Hub>>>,
     /// These bound the work that clients can cause before anyone knows who they are.
     token_reviews: Semaphore,
     admissions: Semaphore,
+    admission_bytes: Semaphore,
 }
 
 impl Context {
@@ -93,15 +94,19 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
         allowed_hosts: options.allowed_hosts.clone(),
         public_url: options.public_url.clone(),
     };
+    let config = kube::Config::infer().await.map_err(|error| Error::Cluster(error.to_string()))?;
+    let unusable = |error: kube::Error| Error::Cluster(error.to_string());
     let context = Arc::new(Context {
         identity: options.identity.clone().map_or_else(random_identity, Ok)?,
         environment: Environment::Cluster(install),
-        client: Client::try_default().await.map_err(|error| Error::Cluster(error.to_string()))?,
+        client: Client::try_from(config.clone()).map_err(unusable)?,
+        watch_client: watch::client(config).map_err(unusable)?,
         metrics: Metrics::new(),
-        tls: RwLock::default(),
+        tls: sync::watch::Sender::default(),
         term: sync::watch::Sender::default(),
         token_reviews: Semaphore::new(16),
         admissions: Semaphore::new(16),
+        admission_bytes: Semaphore::new(webhook::SHARED_BYTES),
         options,
     });
 
@@ -128,6 +133,8 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
 
 /// Serves one term after another. It returns only if a task fails.
 async fn campaign(context: &Arc<Context>, election: &mut Election) -> JoinError {
+    // No gateway could connect to a leader without a certificate. The context keeps the sender alive.
+    context.tls.subscribe().wait_for(Option::is_some).await.ok();
     loop {
         election.win().await;
         tracing::info!("leading");

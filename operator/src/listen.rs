@@ -56,7 +56,7 @@ where
 }
 
 pub async fn handshake(context: &Context, socket: TcpStream) -> io::Result<TlsStream<TcpStream>> {
-    let config = context.tls.read().clone().ok_or_else(|| io::Error::other("there is no certificate yet"))?;
+    let config = context.tls.borrow().clone().ok_or_else(|| io::Error::other("there is no certificate yet"))?;
     timeout(HANDSHAKE_LIMIT, TlsAcceptor::from(config).accept(socket)).await?
 }
 

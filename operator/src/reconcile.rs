@@ -44,7 +44,7 @@ pub async fn run(
         }
 
         let keys = session_keys.borrow().clone();
-        if !store.is_whole() || keys.is_empty() {
+        if !store.can_publish() || keys.is_empty() {
             continue;
         }
         if store.is_dirty() || keys != published_keys {

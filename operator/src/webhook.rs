@@ -8,7 +8,12 @@ use hyper::body::Incoming;
 use mcpgate_policy::{Class, Diagnostic, Environment, Object, compile};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::{net::TcpStream, task::block_in_place, time::timeout};
+use tokio::{
+    net::TcpStream,
+    sync::{Semaphore, SemaphorePermit},
+    task::block_in_place,
+    time::timeout,
+};
 
 use crate::{
     Context,
@@ -19,6 +24,10 @@ use crate::{
 
 /// Room for two objects of the largest size that the API server takes.
 const MAX_BODY_BYTES: usize = 7 << 20;
+/// Each request may hold this much, which is enough for most, whatever others do.
+const OWN_BYTES: usize = 32 << 10;
+/// What all requests together may hold beyond that. Only bytes that have arrived count.
+pub const SHARED_BYTES: usize = 64 << 20;
 const BODY_LIMIT: Duration = Duration::from_secs(5);
 /// The API server cuts longer warnings itself.
 const MAX_WARNING_BYTES: usize = 256;
@@ -49,12 +58,14 @@ async fn answer(context: &Context, request: Request<Incoming>) -> Answer {
     if request.method() != Method::POST || request.uri().path() != "/validate" {
         return listen::text(StatusCode::NOT_FOUND, "this port serves POST /validate\n");
     }
-    let _turn = context.admissions.acquire().await;
-    let body = timeout(BODY_LIMIT, Limited::new(request.into_body(), MAX_BODY_BYTES).collect()).await;
-    let Some(Review { request }) = body.ok().and_then(|body| serde_json::from_slice(&body.ok()?.to_bytes()).ok())
-    else {
-        return listen::text(StatusCode::BAD_REQUEST, "expected an AdmissionReview of at most 7 MiB, within 5 s\n");
+    let (body, _room) = match timeout(BODY_LIMIT, read(request.into_body(), &context.admission_bytes)).await {
+        Ok(Ok(read)) => read,
+        Ok(Err(refusal)) => return *refusal,
+        Err(_) => return malformed(),
     };
+    // Only now, so that a slow sender keeps no one waiting.
+    let _turn = context.admissions.acquire().await;
+    let Ok(Review { request }) = serde_json::from_slice(&body) else { return malformed() };
 
     let (errors, warnings): (Vec<_>, Vec<_>) =
         block_in_place(|| flaws(&request, &context.environment)).into_iter().partition(Diagnostic::is_error);
@@ -66,6 +77,25 @@ async fn answer(context: &Context, request: Request<Incoming>) -> Answer {
     let response = json!({"uid": request.uid, "allowed": allowed, "status": status, "warnings": warnings});
     let review = json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response});
     listen::answer(StatusCode::OK, "application/json", review.to_string())
+}
+
+/// The body, and its share of `room`.
+async fn read(body: Incoming, room: &Semaphore) -> Result<(Vec<u8>, SemaphorePermit<'_>), Box<Answer>> {
+    let take = |bytes: usize| {
+        let share = u32::try_from(bytes).ok().and_then(|bytes| room.try_acquire_many(bytes).ok());
+        share.ok_or_else(|| Box::new(listen::text(StatusCode::SERVICE_UNAVAILABLE, "too many large reviews at once\n")))
+    };
+    let (mut body, mut bytes, mut share) = (Limited::new(body, MAX_BODY_BYTES), Vec::new(), take(0)?);
+    while let Some(frame) = body.frame().await {
+        let data = frame.map_err(|_| malformed())?.into_data().unwrap_or_default();
+        share.merge(take((bytes.len() + data.len()).saturating_sub(OWN_BYTES + share.num_permits()))?);
+        bytes.extend_from_slice(&data);
+    }
+    Ok((bytes, share))
+}
+
+fn malformed() -> Answer {
+    listen::text(StatusCode::BAD_REQUEST, "expected an AdmissionReview of at most 7 MiB, within 5 s\n")
 }
 
 fn flaws(request: &Submission, environment: &Environment) -> Vec<Diagnostic> {

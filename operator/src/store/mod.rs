@@ -5,8 +5,9 @@ mod resource;
 mod secrets;
 #[cfg(test)]
 mod tests;
+mod view;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use mcpgate_policy::{Compiled, Environment, compile};
 
@@ -20,6 +21,7 @@ use crate::{
 };
 use network::Network;
 use secrets::Secrets;
+use view::View;
 
 #[derive(Default)]
 pub struct Store {
@@ -27,22 +29,23 @@ pub struct Store {
     secrets: Secrets,
     network: Network,
     gateway_pods: BTreeMap<Key, GatewayPod>,
-    /// The sources that may be missing changes.
-    behind: BTreeSet<Source>,
-    /// The sources whose namespaces are left out.
-    forbidden: BTreeSet<Source>,
+    view: View,
+    /// The latest word on objects of frozen namespaces.
+    deferred: BTreeMap<Key, Option<Item>>,
     /// Whether anything that the compiler reads has changed since it last ran.
     dirty: bool,
+    /// Whether that includes a policy or an issuer that may bear on other namespaces.
+    shared_changed: bool,
 }
 
 impl Store {
     pub fn new(sources: Vec<Source>) -> Self {
-        Self { behind: sources.into_iter().collect(), dirty: true, ..Self::default() }
+        Self { view: View::new(sources), dirty: true, ..Self::default() }
     }
 
-    /// False while the view may be partial, and so may lack a deny.
-    pub fn is_whole(&self) -> bool {
-        self.behind.is_empty()
+    /// False while the view may be partial, and so may lack a deny, in more than some tenants' own namespaces.
+    pub fn can_publish(&self) -> bool {
+        self.view.can_publish()
     }
 
     pub fn is_dirty(&self) -> bool {
@@ -54,38 +57,37 @@ impl Store {
     }
 
     pub fn resources_mut(&mut self) -> impl Iterator<Item = (&Key, &mut Resource)> {
-        self.resources.iter_mut().filter(|(key, _)| is_served(&self.forbidden, key))
+        self.resources.iter_mut().filter(|(key, _)| self.view.is_served(&key.namespace))
     }
 
     pub fn apply(&mut self, change: Change) {
         match change {
-            Change::Changed(key, item) => self.set(key, item),
+            Change::Changed(key, item) => return self.set(key, item),
             Change::Listed(source, items) => {
                 let known = (self.resources.keys().chain(self.secrets.keys()))
-                    .chain(self.network.keys().chain(self.gateway_pods.keys()));
+                    .chain(self.network.keys().chain(self.gateway_pods.keys()))
+                    .chain(self.deferred.keys());
                 let mut all: BTreeMap<_, _> =
                     known.filter(|key| source.covers(key)).map(|key| (key.clone(), None)).collect();
                 all.extend(items);
                 all.into_iter().for_each(|(key, item)| self.set(key, item));
-                self.behind.remove(&source);
-                self.dirty |= self.forbidden.remove(&source);
+                self.dirty |= self.view.listed(&source);
             }
-            Change::Lost(source) => {
-                if !self.forbidden.contains(&source) {
-                    self.behind.insert(source);
-                }
-            }
-            Change::Forbidden(source) => {
-                if self.behind.remove(&source) {
-                    tracing::error!(namespace = source.namespace, "forbidden to list this namespace; leaving it out");
-                }
-                self.dirty |= self.forbidden.insert(source);
-            }
+            Change::Lost(source) => self.view.lost(source),
+            Change::Forbidden(source) => self.dirty |= self.view.forbidden(source),
         }
+        std::mem::take(&mut self.deferred).into_iter().for_each(|(key, item)| self.set(key, item));
     }
 
     fn set(&mut self, key: Key, item: Option<Item>) {
-        self.dirty |= match (key.kind, item) {
+        // These two are watched across the cluster, and say whose an address is.
+        if !matches!(key.kind, Kind::Service | Kind::Pod) && self.view.is_frozen(&key.namespace) {
+            self.deferred.insert(key, item);
+            return;
+        }
+        self.deferred.remove(&key);
+        let is_shared = matches!(key.kind, Kind::JwtAuth | Kind::Policy) && !self.view.is_tenant(&key.namespace);
+        let changed = match (key.kind, item) {
             (kind, Some(Item::Resource(document))) => match self.resources.get_mut(&key) {
                 Some(known) => known.update(kind, &document),
                 None => Resource::new(kind, &document).map(|new| self.resources.insert(key, new)).is_some(),
@@ -104,11 +106,13 @@ impl Store {
                 false
             }
         };
+        self.dirty |= changed;
+        self.shared_changed |= changed && is_shared;
     }
 
     /// Fetches the Secrets that resources name, and drops the rest. False while it is not known whether one exists.
     pub async fn fetch_secrets(&mut self, context: &Context) -> bool {
-        let served = self.resources.iter().filter(|(key, _)| is_served(&self.forbidden, key));
+        let served = self.resources.iter().filter(|(key, _)| self.view.is_served(&key.namespace));
         let named = served.flat_map(|(key, resource)| {
             resource.object.secrets().map(|name| Key::new(Kind::Secret, &key.namespace, name))
         });
@@ -120,15 +124,22 @@ impl Store {
     }
 
     pub fn compile(&mut self, environment: &Environment) -> Compiled {
-        let served = self.resources.iter().filter(|(key, _)| is_served(&self.forbidden, key));
-        let served = served.map(|(key, resource)| (key, &resource.object));
-        let peers = self.network.select(served.clone());
-        let compiled =
-            compile(served.map(|(_, object)| object).chain(self.secrets.objects()).chain(peers), environment);
+        // Such a change could open what a frozen namespace has denied meanwhile.
+        if std::mem::take(&mut self.shared_changed) {
+            self.view.leave_out_frozen();
+        }
+        // The routes of a namespace that is left out take part only to keep their addresses.
+        let read =
+            self.resources.iter().filter(|(key, _)| key.kind == Kind::Route || self.view.is_served(&key.namespace));
+        let read = read.map(|(key, resource)| (key, &resource.object));
+        let peers = self.network.select(read.clone());
+        let mut compiled =
+            compile(read.map(|(_, object)| object).chain(self.secrets.objects()).chain(peers), environment);
+        compiled.config.routes.retain(|_, route| self.view.is_served(&route.namespace));
 
         // A route may be waiting for an address that another has just let go.
         let mut released = false;
-        for (_, route) in self.resources_mut().filter(|(key, _)| key.kind == Kind::Route) {
+        for (_, route) in self.resources.iter_mut().filter(|(key, _)| key.kind == Kind::Route) {
             let held = compiled.held.get(&route.config_key);
             if held != route.object.held() {
                 released |= route.object.held().is_some();
@@ -138,8 +149,4 @@ impl Store {
         self.dirty = released;
         compiled
     }
-}
-
-fn is_served(forbidden: &BTreeSet<Source>, key: &Key) -> bool {
-    forbidden.iter().all(|source| source.namespace.as_ref() != Some(&key.namespace))
 }

@@ -23,7 +23,7 @@ struct Entry {
     /// Nothing if it does not exist, or has never been fetched.
     content: Option<Content>,
     fetch_at: Option<Instant>,
-    /// Whether the API server has ever given it, or said that it is missing or forbidden.
+    /// Whether the API server has ever given it, readable or not, or said that it is missing or forbidden.
     answered: bool,
 }
 
@@ -96,8 +96,9 @@ async fn refresh(client: &Client, key: &Key, entry: &mut Entry) {
             return;
         }
         Ok(Err(error)) => {
-            // A tenant can cause this in its own namespace, so nothing else may wait for it.
-            entry.answered |= crate::api_status(&error) == Some(403);
+            // A tenant can cause these in its own namespace, so nothing else may wait for it.
+            entry.answered |= crate::api_status(&error) == Some(403)
+                || matches!(error, kube::Error::FromUtf8(_) | kube::Error::SerdeError(_));
             error.to_string()
         }
         Err(elapsed) => elapsed.to_string(),

@@ -26,7 +26,7 @@ fn pod(address: &str, phase: &str) -> Value {
 }
 
 fn source(kind: Kind, namespace: &str) -> Source {
-    Source { kind, namespace: Some(namespace.into()) }
+    Source { kind, namespace: Some(namespace.into()), is_tenant: namespace != "system" }
 }
 
 impl Store {
@@ -64,15 +64,62 @@ fn with_backends() -> Store {
 }
 
 #[test]
-fn the_view_is_whole_only_while_every_source_is_current() {
+fn a_term_opens_with_every_source_and_then_waits_only_for_those_that_all_depend_on() {
+    let sources = [source(Kind::Policy, "system"), source(Kind::Route, "a"), source(Kind::Policy, "a")];
+    let mut store = Store::new(sources.to_vec());
+    for source in &sources {
+        assert!(!store.can_publish());
+        store.apply(Change::Listed(source.clone(), vec![]));
+    }
+    store.apply(Change::Lost(source(Kind::Policy, "a")));
+    assert!(store.can_publish());
+    store.apply(Change::Lost(source(Kind::Policy, "system")));
+    assert!(!store.can_publish());
+}
+
+#[test]
+fn a_namespace_that_was_never_seen_whole_is_left_out() {
     let (routes, policies) = (source(Kind::Route, "a"), source(Kind::Policy, "a"));
     let mut store = Store::new(vec![routes.clone(), policies.clone()]);
-    store.apply(Change::Listed(routes, vec![]));
-    assert!(!store.is_whole());
     store.apply(Change::Listed(policies.clone(), vec![]));
-    assert!(store.is_whole());
     store.apply(Change::Lost(policies));
-    assert!(!store.is_whole());
+    store.apply(Change::Listed(routes, vec![item(Kind::Route, &route("a", 1, "/x"))]));
+    assert!(store.can_publish() && store.settle().is_empty());
+}
+
+#[test]
+fn a_tenant_that_is_behind_stays_as_it_was_while_others_go_on() {
+    let mut store = with_backends();
+    store.put(Kind::Route, &route("a", 1, "/x"));
+    store.apply(Change::Lost(source(Kind::Policy, "a")));
+    store.put(Kind::Route, &route("a", 2, "/new"));
+    store.put(Kind::Route, &route("b", 1, "/y"));
+    assert_eq!(store.settle(), ["a /x", "b /y"]);
+    store.apply(Change::Listed(source(Kind::Policy, "a"), vec![]));
+    assert_eq!(store.settle(), ["a /new", "b /y"]);
+}
+
+#[test]
+fn a_tenant_that_is_behind_is_left_out_when_the_installs_rules_change() {
+    let mut store = with_backends();
+    store.put(Kind::Route, &route("a", 1, "/x"));
+    store.apply(Change::Lost(source(Kind::Policy, "a")));
+    store.put(Kind::Policy, &json!({"metadata": {"namespace": "system", "name": "p"}, "spec": {}}));
+    assert!(store.settle().is_empty());
+    store.apply(Change::Listed(source(Kind::Policy, "a"), vec![]));
+    assert_eq!(store.settle(), ["a /x"]);
+}
+
+#[test]
+fn a_namespace_that_is_left_out_keeps_its_paths() {
+    let mut store = with_backends();
+    store.put(Kind::Route, &route("b", 1, "/x"));
+    store.settle();
+    store.apply(Change::Forbidden(source(Kind::Route, "b")));
+    store.put(Kind::Route, &route("a", 1, "/x"));
+    assert!(store.settle().is_empty());
+    store.apply(Change::Listed(source(Kind::Route, "b"), vec![item(Kind::Route, &route("b", 1, "/x"))]));
+    assert_eq!(store.settle(), ["b /x"]);
 }
 
 #[test]
@@ -90,7 +137,7 @@ fn a_namespace_with_a_forbidden_source_is_left_out_until_it_is_listed() {
     store.put(Kind::Route, &route("a", 1, "/x"));
     store.apply(Change::Forbidden(source(Kind::Policy, "a")));
     store.apply(Change::Lost(source(Kind::Policy, "a")));
-    assert!(store.is_whole() && store.settle().is_empty());
+    assert!(store.can_publish() && store.settle().is_empty());
     store.apply(Change::Listed(source(Kind::Policy, "a"), vec![]));
     assert!(store.is_dirty());
     assert_eq!(store.settle(), ["a /x"]);

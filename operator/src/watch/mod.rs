@@ -1,22 +1,16 @@
 //! Lists and watches. Each source reports a whole list, then single changes, and says when it has lost track.
 
 mod document;
+mod feed;
 
-use std::{convert::Infallible, fmt::Debug, pin::pin, sync::Arc, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use futures_util::TryStreamExt;
 use k8s_openapi::api::{
     core::v1::{Pod, Secret, Service},
     discovery::v1::EndpointSlice,
 };
-use kube::{
-    Api, Client, Resource, ResourceExt,
-    api::{ApiResource, PartialObjectMeta},
-    core::DynamicResourceScope,
-    runtime::watcher::{self, Event, watcher},
-};
+use kube::{Api, Client, Resource, ResourceExt, api::ApiResource, core::DynamicResourceScope};
 use mcpgate_crds::{McpAuthPolicy, McpJwtAuth, McpRoute};
-use serde::de::DeserializeOwned;
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep},
@@ -24,7 +18,8 @@ use tokio::{
 
 pub use document::Document;
 
-use crate::{Context, Options, Tasks, api_status, store::Peer, stream::GatewayPod};
+use crate::{Context, Options, Tasks, store::Peer, stream::GatewayPod};
+use feed::{Event, Feed};
 
 /// An API server that is starting forbids everything for a moment. This is longer.
 const FORBIDDEN_LIMIT: Duration = Duration::from_secs(10);
@@ -103,6 +98,8 @@ impl Key {
 pub struct Source {
     pub kind: Kind,
     pub namespace: Option<String>,
+    /// Whether it is of one tenant's namespace, whose admins can take away the right to read it.
+    pub is_tenant: bool,
 }
 
 impl Source {
@@ -115,7 +112,16 @@ impl Source {
         let named = kinds.flat_map(|kind| served.iter().map(move |namespace| (kind, *namespace)));
         // A tenant may not point at a pod or Service of any other namespace, served or not.
         let others = [(Kind::Service, None), (Kind::Pod, None), (Kind::GatewayPod, Some(&options.namespace))];
-        named.chain(others).map(|(kind, namespace)| Self { kind, namespace: namespace.cloned() }).collect()
+        let source = |(kind, namespace): (Kind, Option<&String>)| Self {
+            kind,
+            namespace: namespace.cloned(),
+            is_tenant: namespace.is_some_and(|namespace| *namespace != options.namespace),
+        };
+        named.chain(others).map(source).collect()
+    }
+
+    pub fn tenant(&self) -> Option<&str> {
+        self.namespace.as_deref().filter(|_| self.is_tenant)
     }
 
     pub fn covers(&self, key: &Key) -> bool {
@@ -143,18 +149,16 @@ pub enum Change {
     Forbidden(Source),
 }
 
+/// A client that reports each refusal, where kube's would try again for minutes while the source counted as current.
+pub fn client(mut config: kube::Config) -> kube::Result<Client> {
+    config.default_retry = false;
+    Client::try_from(config)
+}
+
 pub fn start(context: &Arc<Context>, tasks: &mut Tasks) -> mpsc::Receiver<Change> {
     let (changes, receiver) = mpsc::channel(256);
     for source in Source::all(&context.options) {
-        let follower = Follower { context: context.clone(), source, changes: changes.clone() };
-        match follower.source.kind {
-            // The API server sends no Secret's data for this type.
-            Kind::Secret => tasks
-                .spawn(follower.run(|_, secret: PartialObjectMeta<Document>| {
-                    Some(Item::Secret(secret.metadata.resource_version))
-                })),
-            _ => tasks.spawn(follower.run(item)),
-        }
+        tasks.spawn(Follower { context: context.clone(), source, changes: changes.clone() }.run());
     }
     receiver
 }
@@ -162,17 +166,11 @@ pub fn start(context: &Arc<Context>, tasks: &mut Tasks) -> mpsc::Receiver<Change
 pub fn item(kind: Kind, document: Document) -> Option<Item> {
     match kind {
         Kind::JwtAuth | Kind::Route | Kind::Policy => Some(Item::Resource(document.into())),
+        Kind::Secret => Some(Item::Secret(document.resource_version())),
         Kind::GatewayPod => GatewayPod::read(&document).map(Item::GatewayPod),
         _ => Peer::read(kind, &document).map(Item::Peer),
     }
 }
-
-trait Watched:
-    Resource<DynamicType = ApiResource, Scope = DynamicResourceScope> + Clone + Debug + DeserializeOwned + Send + 'static
-{
-}
-impl Watched for Document {}
-impl Watched for PartialObjectMeta<Document> {}
 
 struct Follower {
     context: Arc<Context>,
@@ -182,14 +180,13 @@ struct Follower {
 
 impl Follower {
     /// Any error starts a new list. A watch that resumed would not say when it had caught up.
-    async fn run<K: Watched>(self, read: fn(Kind, K) -> Option<Item>) -> Infallible {
-        let Source { kind, namespace } = &self.source;
-        let is_tenant = namespace.as_ref().is_some_and(|namespace| *namespace != self.context.options.namespace);
+    async fn run(self) -> Infallible {
+        let Source { kind, namespace, is_tenant } = &self.source;
         let errors = self.context.metrics.watch_errors.get_or_create_owned(&[("kind", kind.name())]);
         let (mut pause, mut forbidden_since) = (FIRST_PAUSE, None);
         loop {
             let started = Instant::now();
-            let Err(error) = self.follow(read).await else { continue };
+            let Err(error) = self.follow().await;
             tracing::warn!(kind = kind.name(), namespace, %error, "cannot watch; listing again");
             errors.inc();
 
@@ -197,43 +194,37 @@ impl Follower {
             if started.elapsed() > FORBIDDEN_LIMIT {
                 (pause, forbidden_since) = (FIRST_PAUSE, None);
             }
-            forbidden_since = is_forbidden(&error).then(|| forbidden_since.unwrap_or_else(Instant::now));
-            let given_up = is_tenant && forbidden_since.is_some_and(|since| since.elapsed() > FORBIDDEN_LIMIT);
+            forbidden_since = error.is_forbidden().then(|| forbidden_since.unwrap_or_else(Instant::now));
+            let given_up = *is_tenant && forbidden_since.is_some_and(|since| since.elapsed() > FORBIDDEN_LIMIT);
             self.send(if given_up { Change::Forbidden } else { Change::Lost }(self.source.clone())).await;
             sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause * 2);
         }
     }
 
-    async fn follow<K: Watched>(&self, read: fn(Kind, K) -> Option<Item>) -> watcher::Result<()> {
+    async fn follow(&self) -> Result<Infallible, feed::Error> {
         let kind = self.source.kind;
-        // The timeout bounds how long a watch can be dead without notice.
-        let mut config = watcher::Config::default().page_size(250).timeout(60);
-        if kind == Kind::GatewayPod {
-            config = config.labels(&self.context.options.gateway_selector);
-        }
-        let key = |object: &K| Key { kind, namespace: object.namespace().unwrap_or_default(), name: object.name_any() };
-        let mut events = pin!(watcher(kind.api(&self.context.client, self.source.namespace.as_deref()), config));
+        let labels = (kind == Kind::GatewayPod).then(|| self.context.options.gateway_selector.clone());
+        let key = |object: &Document| Key {
+            kind,
+            namespace: object.namespace().unwrap_or_default(),
+            name: object.name_any(),
+        };
         let mut listed = Vec::new();
-        while let Some(event) = events.try_next().await? {
-            match event {
-                Event::Init => listed.clear(),
-                Event::InitApply(object) => listed.push((key(&object), read(kind, object))),
-                Event::InitDone => self.send(Change::Listed(self.source.clone(), std::mem::take(&mut listed))).await,
-                Event::Apply(object) => self.send(Change::Changed(key(&object), read(kind, object))).await,
-                Event::Delete(object) => self.send(Change::Changed(key(&object), None)).await,
-            }
+        let feed = Feed::new(self.context.watch_client.clone(), &self.source, labels);
+        let mut watch = feed.list(|object| listed.push((key(&object), item(kind, object)))).await?;
+        self.send(Change::Listed(self.source.clone(), listed)).await;
+        loop {
+            let change = match watch.next().await? {
+                Event::Set(object) => Change::Changed(key(&object), item(kind, object)),
+                Event::Deleted(object) => Change::Changed(key(&object), None),
+            };
+            self.send(change).await;
         }
-        Ok(())
     }
 
     async fn send(&self, change: Change) {
         // The receiver goes only with the term, and so does this task.
         self.changes.send(change).await.ok();
     }
-}
-
-fn is_forbidden(error: &watcher::Error) -> bool {
-    use watcher::Error::{InitialListFailed, WatchStartFailed};
-    matches!(error, InitialListFailed(error) | WatchStartFailed(error) if api_status(error) == Some(403))
 }
