@@ -10,7 +10,7 @@ import { request } from "../lib/http.mjs";
 import { refusal } from "../lib/install.mjs";
 import { api, apply, clusterFile, condition, enforce, get, kubectl, kubectlOn, patch, remove } from "../lib/kube.mjs";
 import { call, startRecorder } from "../lib/mcp.mjs";
-import { MCPGATE, run, tempDir } from "../lib/processes.mjs";
+import { MCPGATE, run, tempDir, tempFile } from "../lib/processes.mjs";
 import { SYSTEM, allow, allowAll, auth, deny, endpoint, namespace, policy, route, secret } from "../lib/resources.mjs";
 import { eventually } from "../lib/wait.mjs";
 
@@ -93,6 +93,17 @@ test("the optional objects render, the API server accepts those it knows, and a 
   const known = objects.filter(({ kind }) => !["HTTPRoute", "ServiceMonitor"].includes(kind));
   await kubectlOn(known, "apply", "--server-side", "--force-conflicts", "--dry-run=server");
   await assert.rejects(template("gateway.replica=3"), /replica/);
+});
+
+test("a tag that is a number keeps its digits, and both halves get the same public URL", async () => {
+  const file = tempFile("image: {tag: 20261220}");
+  const objects = parse(await helm("template", "mcpgate", CHART, `--namespace=${SYSTEM}`, `--values=${file}`));
+  const containers = objects.flatMap(({ spec }) => spec?.template?.spec.containers ?? []);
+  assert.equal(containers.length, 2);
+  for (const { image, args } of containers) {
+    assert.match(image, /:20261220$/);
+    assert.ok(args.includes(`--public-url=http://mcpgate-gateway.${SYSTEM}.svc`));
+  }
 });
 
 test("every metric on the dashboard is one that the pods export", async () => {

@@ -95,9 +95,12 @@ template:
 
 {{/* What both containers share. */}}
 {{- define "mcpgate.container" -}}
-{{- $ := index . 0 -}}
+{{- $ := index . 0 }}
+{{- /* Helm reads every number in a values file as a float. */}}
+{{- $tag := $.Values.image.tag }}
+{{- if kindIs "float64" $tag }}{{ $tag = int64 $tag }}{{ end -}}
 name: {{ index . 1 }}
-image: {{ printf "%s:%s" $.Values.image.repository ($.Values.image.tag | toString | default $.Chart.AppVersion) | quote }}
+image: {{ printf "%s:%s" $.Values.image.repository ($tag | toString | default $.Chart.AppVersion) | quote }}
 imagePullPolicy: {{ $.Values.image.pullPolicy }}
 securityContext:
   allowPrivilegeEscalation: false

@@ -33,9 +33,7 @@ spec:
             - --listen={{ include "mcpgate.anyAddress" . }}:8443
             - --admin-listen={{ include "mcpgate.anyAddress" . }}:9090
             - --session-key-rotation-days={{ .Values.operator.sessionKeyRotationDays }}
-            {{- with .Values.publicUrl }}
-            - {{ print "--public-url=" . | quote }}
-            {{- end }}
+            - {{ print "--public-url=" (include "mcpgate.publicUrl" .) | quote }}
             {{- with .Values.allowedHosts }}
             - {{ print "--allowed-hosts=" (join "," .) | quote }}
             {{- end }}
