@@ -29,6 +29,11 @@ pub async fn handle(shared: Arc<Shared>, request: Request<Body>, source: IpAddr)
     // Such a client sends no body until it is asked to, and reading would ask.
     let waits = head.headers.contains_key(header::EXPECT);
     forward::headers::remove_connection_options(&mut head.headers);
+    if head.method == Method::GET
+        || head.headers.get(&mirrored::MCP_METHOD).is_some_and(|it| it == "subscriptions/listen")
+    {
+        parse::detach(&mut head);
+    }
     let found = match shared.table.load().as_ref() {
         Some(table) => table.find(&mut head).map(|found| (found, table.version.clone())),
         None => Err(Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, "The gateway has no configuration yet")),

@@ -107,7 +107,9 @@ impl Pattern {
         let Some((start, rest)) = text.split_at_checked(self.prefix.len()) else { return false };
         let Some(length) = rest.len().checked_sub(self.suffix.len()) else { return false };
         let (middle, end) = rest.split_at(length);
-        if !same(start, &self.prefix) || !same(end, &self.suffix) {
+        // Comparing empty slices is not free: on some processors it takes as long as the rest of a decision.
+        let differs = |text: &[u8], wanted: &[u8]| !wanted.is_empty() && !same(text, wanted);
+        if differs(start, &self.prefix) || differs(end, &self.suffix) {
             return false;
         }
         match *self.middle {

@@ -19,7 +19,7 @@ export const CALL_RESULT = message({ result: { content: [{ type: "text", text: "
 export function listResult(count) {
   const tools = range(count).map((index) => ({
     name: `svc${index % 20}_tool${Math.floor(index / 20)}`,
-    description: "Searches the records of this service and returns those that match, newest first, with their owners and links.",
+    description: "Searches the records of this service and returns those that match, newest first, with their owners, dates, sizes, tags and links.",
     inputSchema: {
       type: "object",
       properties: {

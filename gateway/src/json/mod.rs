@@ -2,6 +2,7 @@
 
 mod edits;
 mod reader;
+mod scan;
 
 use std::borrow::Cow;
 

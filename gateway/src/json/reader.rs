@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use super::scan::{self, Stop};
+
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("invalid JSON at byte {0}")]
@@ -33,14 +35,11 @@ impl<'a> Reader<'a> {
     }
 
     /// The first byte of the next token.
-    #[inline]
+    #[inline(always)]
     pub fn peek(&mut self) -> Option<u8> {
-        loop {
-            match self.byte() {
-                Some(b' ' | b'\n' | b'\r' | b'\t') => self.at += 1,
-                other => return other,
-            }
-        }
+        let (at, byte) = scan::token(self.bytes(), self.at);
+        self.at = at;
+        byte
     }
 
     /// Fails unless only whitespace is left.
@@ -83,11 +82,13 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads a string. An unpaired surrogate is an error, because languages decode it differently.
-    #[inline]
+    #[inline(always)]
     pub fn string(&mut self) -> Result<Cow<'a, str>, Error> {
-        self.peek();
-        let start = self.at;
-        if self.skip_string()? {
+        self.expect(b'"')?;
+        let start = self.at - 1;
+        let (end, escaped) = scan::string(self.bytes(), self.at).map_err(Error::Syntax)?;
+        self.at = end;
+        if escaped {
             let quoted = self.text.get(start..self.at).unwrap_or_default();
             serde_json::from_str(quoted).map(Cow::Owned).map_err(|_| Error::Syntax(start))
         } else {
@@ -95,20 +96,13 @@ impl<'a> Reader<'a> {
         }
     }
 
+    #[inline]
     pub fn skip(&mut self) -> Result<(), Error> {
-        match self.peek() {
-            Some(b'{') => self.sequence(b'{', b'}', |reader| {
-                reader.skip_string()?;
-                reader.expect(b':')?;
-                reader.skip_member()
-            }),
-            Some(b'[') => self.array(Self::skip_member),
-            Some(b'"') => self.skip_string().map(drop),
-            Some(b't') => self.literal("true"),
-            Some(b'f') => self.literal("false"),
-            Some(b'n') => self.literal("null"),
-            _ => self.number(),
-        }
+        self.at = scan::value(self.bytes(), self.at, self.max_depth - self.depth).map_err(|stop| match stop {
+            Stop::At(at) => Error::Syntax(at),
+            Stop::TooDeep => Error::TooDeep(self.max_depth),
+        })?;
+        Ok(())
     }
 
     /// Skips a value in which no object, at any depth, repeats a key.
@@ -137,12 +131,6 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Most members are strings: spare them the recursive call.
-    #[inline(always)]
-    fn skip_member(&mut self) -> Result<(), Error> {
-        if self.peek() == Some(b'"') { self.skip_string().map(drop) } else { self.skip() }
-    }
-
     #[inline(always)]
     fn sequence(
         &mut self,
@@ -166,75 +154,9 @@ impl<'a> Reader<'a> {
         self.expect(close)
     }
 
-    /// Returns whether the string holds an escape.
-    #[inline(always)]
-    fn skip_string(&mut self) -> Result<bool, Error> {
-        self.expect(b'"')?;
-        let mut escaped = false;
-        loop {
-            self.at += plain_run(self.rest());
-            match self.byte() {
-                Some(b'"') => {
-                    self.at += 1;
-                    return Ok(escaped);
-                }
-                Some(b'\\') => {
-                    self.escape()?;
-                    escaped = true;
-                }
-                _ => return Err(self.syntax()),
-            }
-        }
-    }
-
-    fn escape(&mut self) -> Result<(), Error> {
-        self.at += match self.rest() {
-            [_, b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => 2,
-            [_, b'u', a, b, c, d, ..] if [a, b, c, d].iter().all(|digit| digit.is_ascii_hexdigit()) => 6,
-            _ => return Err(self.syntax()),
-        };
-        Ok(())
-    }
-
-    fn number(&mut self) -> Result<(), Error> {
-        self.eat(b"-");
-        if !self.eat(b"0") {
-            self.digits()?;
-        }
-        if self.eat(b".") {
-            self.digits()?;
-        }
-        if self.eat(b"eE") {
-            self.eat(b"+-");
-            self.digits()?;
-        }
-        Ok(())
-    }
-
-    fn digits(&mut self) -> Result<(), Error> {
-        let count = self.rest().iter().take_while(|byte| byte.is_ascii_digit()).count();
-        self.at += count;
-        if count == 0 { Err(self.syntax()) } else { Ok(()) }
-    }
-
-    fn literal(&mut self, word: &str) -> Result<(), Error> {
-        if !self.rest().starts_with(word.as_bytes()) {
-            return Err(self.syntax());
-        }
-        self.at += word.len();
-        Ok(())
-    }
-
-    #[inline]
-    fn eat(&mut self, any_of: &[u8]) -> bool {
-        let found = self.byte().is_some_and(|byte| any_of.contains(&byte));
-        self.at += usize::from(found);
-        found
-    }
-
     #[inline(always)]
     fn expect(&mut self, byte: u8) -> Result<(), Error> {
-        if self.byte() != Some(byte) && self.peek() != Some(byte) {
+        if self.peek() != Some(byte) {
             return Err(self.syntax());
         }
         self.at += 1;
@@ -242,34 +164,12 @@ impl<'a> Reader<'a> {
     }
 
     #[inline(always)]
-    fn byte(&self) -> Option<u8> {
-        self.text.as_bytes().get(self.at).copied()
-    }
-
-    #[inline(always)]
-    fn rest(&self) -> &'a [u8] {
-        self.text.as_bytes().get(self.at..).unwrap_or_default()
+    fn bytes(&self) -> &'a [u8] {
+        self.text.as_bytes()
     }
 
     #[cold]
     fn syntax(&self) -> Error {
         Error::Syntax(self.at)
     }
-}
-
-/// The number of bytes before the first quote, backslash or control character, found eight at a time.
-#[inline(always)]
-fn plain_run(bytes: &[u8]) -> usize {
-    const ONES: u64 = u64::MAX / 255;
-    let below = |word: u64, bound: u8| word.wrapping_sub(ONES * u64::from(bound)) & !word;
-    let equal = |word: u64, byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
-    let (words, tail) = bytes.as_chunks::<8>();
-    for (index, word) in words.iter().enumerate() {
-        let word = u64::from_le_bytes(*word);
-        let found = (below(word, 0x20) | equal(word, b'"') | equal(word, b'\\')) & (ONES << 7);
-        if found != 0 {
-            return index * 8 + found.trailing_zeros() as usize / 8;
-        }
-    }
-    words.len() * 8 + tail.iter().take_while(|&&byte| byte >= 0x20 && byte != b'"' && byte != b'\\').count()
 }

@@ -46,6 +46,14 @@ pub fn check_head(head: &request::Parts, limits: &Limits) -> Result<(), Refusal>
     }
 }
 
+/// Copies a head out of the buffer that it was read into, which a stream that stays open would otherwise keep alive.
+pub fn detach(head: &mut request::Parts) {
+    for value in head.headers.values_mut() {
+        *value = HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone());
+    }
+    head.uri = head.uri.to_string().parse().unwrap_or_else(|_| head.uri.clone());
+}
+
 /// Only plain UTF-8 JSON is read.
 pub fn check_media_type(headers: &HeaderMap) -> Result<(), Refusal> {
     let unsupported = |message| {
