@@ -42,6 +42,7 @@ const CASES = [
   ["Envoy list", "envoy", "list", { "nginx list": null }],
   ["list", "glob", "list", { "nginx list": 3 }],
   ["list as SSE", "glob", "sse", { "nginx list": 3 }],
+  ["list, different each time", "glob", "varied", { "nginx list": null }],
   ["list, CEL", "cel", "list", { list: 1.25 }],
   ["list, Cedar", "cedar", "list", { list: 2 }],
   ["list, 10,000 rules", "many", "list", { list: 1.25 }],

@@ -28,7 +28,7 @@ export async function prove(subject, { checks, filters }, token) {
   assert.equal((await post(subject, "call", caller, callOf(ALLOWED))).text, CALL_RESULT);
   assert.equal((await post(subject, "call", caller, callOf(DENIED))).text !== CALL_RESULT, checks);
   assert.equal((await post(subject, "call", { token: `${token.slice(0, -8)}AAAAAAAA` }, callOf(ALLOWED))).status, checks ? 401 : 200);
-  for (const [path, count] of [["list", 200], ["sse", 200], ["long", 2000]]) {
+  for (const [path, count] of [["list", 200], ["sse", 200], ["long", 2000], ["varied", 200]]) {
     const { text } = await post(subject, path, await withSession(subject, path, token), LIST);
     const names = JSON.parse(text.slice(text.indexOf("{"))).result.tools.map(({ name }) => name);
     assert.deepEqual([names.length, names.includes(ALLOWED), names.includes(DENIED)], [filters ? count / 2 : count, true, !filters]);

@@ -6,9 +6,9 @@ import { request } from "../../lib/http.mjs";
 import { MCPGATE, freePort, run, start, tempDir, tempFile } from "../../lib/processes.mjs";
 import { AUDIENCE, ISSUER, JWKS, corp, policy, route } from "../../lib/resources.mjs";
 import { eventually } from "../../lib/wait.mjs";
-import { CALL_RESULT, POLICIES, SERVICES, listResult } from "./workload.mjs";
+import { CALL_RESULT, POLICIES, SERVICES, listResult, range } from "./workload.mjs";
 
-export const PATHS = ["call", "list", "sse", "long"];
+export const PATHS = ["call", "list", "sse", "long", "varied"];
 
 async function subject(name, port, command, { cores = "0", scheme = "http" } = {}) {
   const running = start(name, "taskset", ["-c", cores, ...command]);
@@ -38,12 +38,15 @@ function nginx(name, port, http, options) {
 export async function startBackend() {
   const [port, root] = [freePort(), tempDir()];
   const files = { list: listResult(200), long: listResult(2000), sse: `event: message\ndata: ${listResult(200)}\n\n` };
+  for (const edition of range(256)) files[edition.toString(16).padStart(2, "0")] = listResult(200, edition + 1);
   for (const [name, content] of Object.entries(files)) writeFileSync(join(root, name), content);
   chmodSync(root, 0o755);
-  const http = `open_file_cache max=10; sendfile on; tcp_nopush on; etag off; default_type application/json;
+  const http = `open_file_cache max=300; sendfile on; tcp_nopush on; etag off; default_type application/json;
+    map $request_id $edition { ~^(..) $1; }
     server {
       listen 127.0.0.1:${port}; root ${root}; error_page 405 =200 $uri; add_header mcp-session-id 0f8fad5b-d9cb-469f-a165-70867728950e;
       location /call { return 200 '${CALL_RESULT}'; }
+      location /varied { rewrite ^ /$edition; }
       location /sse { default_type text/event-stream; }
     }`;
   return { ...(await nginx("backend", port, http, { cores: "1" })), port, listBytes: files.list.length };

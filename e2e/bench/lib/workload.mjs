@@ -16,8 +16,9 @@ export const INITIALIZE = message({ method: "initialize", params: { protocolVers
 export const CALL_RESULT = message({ result: { content: [{ type: "text", text: "It is sunny." }] } });
 
 /** 200 tools make 97 KB. */
-export function listResult(count) {
+export function listResult(count, edition = 0) {
   const tools = range(count).map((index) => ({
+    ...(index === 0 && { _meta: { edition } }),
     name: `svc${index % 20}_tool${Math.floor(index / 20)}`,
     description: "Searches the records of this service and returns those that match, newest first, with their owners, dates, sizes, tags and links.",
     inputSchema: {

@@ -2,6 +2,7 @@
 
 mod events;
 mod guard;
+mod layout;
 mod message;
 mod reply;
 mod watch;

@@ -1,5 +1,6 @@
 //! One message from a backend, read in a single pass.
 
+use super::layout;
 use crate::{
     json::{Error, Object, Reader, Text, same_key},
     parse::List,
@@ -68,10 +69,14 @@ impl<'a> Listing<'a> {
             let text = reader.value()?;
             return Ok(Self { list, text, entries: (text == "null").then(Vec::new) });
         }
+        if let Some((text, entries)) = layout::recall(reader, list) {
+            return Ok(Self { list, text, entries: Some(entries) });
+        }
         let mut entries = Vec::new();
         let mut element =
             |reader: &mut Reader<'a>| Entry::read(reader, list.name_key()).map(|entry| entries.extend(entry));
         let text = reader.span(|reader| reader.array(&mut element))?;
+        layout::remember(list, reader.room(), text, &entries);
         Ok(Self { list, text, entries: Some(entries) })
     }
 }

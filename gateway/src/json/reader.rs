@@ -42,6 +42,21 @@ impl<'a> Reader<'a> {
         byte
     }
 
+    /// The text that has not been read.
+    pub fn rest(&self) -> &'a str {
+        self.text.get(self.at..).unwrap_or_default()
+    }
+
+    /// Passes over text that is known to be one valid value.
+    pub fn advance(&mut self, bytes: usize) {
+        self.at += bytes;
+    }
+
+    /// The levels of nesting that are still allowed here.
+    pub fn room(&self) -> usize {
+        self.max_depth - self.depth
+    }
+
     /// Fails unless only whitespace is left.
     pub fn finish(mut self) -> Result<(), Error> {
         self.peek().map_or(Ok(()), |_| Err(self.syntax()))
@@ -98,7 +113,7 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub fn skip(&mut self) -> Result<(), Error> {
-        self.at = scan::value(self.bytes(), self.at, self.max_depth - self.depth).map_err(|stop| match stop {
+        self.at = scan::value(self.bytes(), self.at, self.room()).map_err(|stop| match stop {
             Stop::At(at) => Error::Syntax(at),
             Stop::TooDeep => Error::TooDeep(self.max_depth),
         })?;

@@ -34,6 +34,24 @@ async fn filtering_leaves_every_other_byte_alone() {
 }
 
 #[tokio::test]
+async fn a_list_that_comes_again_is_decided_again_and_read_again_if_it_differs() {
+    let sending = |last: &'static str| {
+        let tools = json!([{"name": "a", "description": "é".repeat(5000)}, {"name": "b", "annotations": {"readOnlyHint": true}}, {"name": last}]);
+        move |seen: &Seen| seen.result(json!({"tools": tools}))
+    };
+    let (backend, gateway) = behind(sending("ok")).await;
+    let first = gateway.list().await;
+    assert_eq!(first.names(), ["a", "b", "ok"]);
+    assert_eq!(gateway.list().await.text, first.text);
+    backend.script(sending("no"));
+    assert_eq!(gateway.list().await.names(), ["a", "b"]);
+    let mut resources = Resources::new(&backend);
+    resources.policy["rules"][0]["modes"] = json!(["read"]);
+    gateway.apply(&resources);
+    assert_eq!(gateway.list().await.names(), ["b"]);
+}
+
+#[tokio::test]
 async fn a_list_over_sse_is_filtered_however_it_is_framed() {
     let (backend, gateway) = standard().await;
     let (start, end) = LIST.split_once(r#""result""#).unwrap();
