@@ -59,6 +59,20 @@ fn serve_follows_its_files_and_keeps_the_last_good_config() {
 }
 
 #[test]
+fn an_issuer_that_differs_by_a_slash_is_logged_with_both_names_and_no_token() {
+    let folder = Folder::new();
+    prepare(&folder);
+    let (gateway, token) = (folder.serve(BASE), folder.token(&json!({"iss": "https://dev.mcpgate.invalid/"})));
+    assert_eq!(gateway.client("/mcp", Some(&token)).rpc("ping", json!({})).status, 401);
+    let line = gateway.wait_for("refused a token");
+    assert!(
+        line.contains(r#""https://dev.mcpgate.invalid/""#) && line.contains(r#""https://dev.mcpgate.invalid""#),
+        "{line}"
+    );
+    assert!(!line.contains(&token));
+}
+
+#[test]
 fn serve_follows_a_mounted_config_map() {
     let folder = Folder::new();
     let token = prepare(&folder);
