@@ -8,11 +8,11 @@ import { api, collectionOf, patch } from "../lib/kube.mjs";
 import { call, startRecorder } from "../lib/mcp.mjs";
 import { allow, corp, endpoint, policy, route } from "../lib/resources.mjs";
 import { eventually, sleep } from "../lib/wait.mjs";
+import { range } from "./lib/workload.mjs";
 
 const [NAMESPACES, ROUTES, POLICIES, SIMULATED, CHANGES] = [50, 1000, 5000, 200, 41];
 const PATIENCE = 900;
 
-const range = (length) => Array.from({ length }, (_, index) => index);
 const report = (name, value) => console.log(`${name.padEnd(58)} ${value}`);
 const routeId = (index) => `team-${index % NAMESPACES}/route-${index % ROUTES}`;
 

@@ -42,7 +42,7 @@ await git("commit", "--message=Add the example");
 await kubectl("apply", "--server-side", "-f", join(process.env.CACHE, "flux-crds.yaml"));
 await prepare("flux-system", "team-a");
 // No pod runs here, so the example's Service gets an endpoint on the node.
-const [, slice] = endpoint("team-a/everything", await startEverything());
+const [, slice] = endpoint("team-a/everything", (await startEverything()).port);
 await apply(slice);
 const storage = `127.0.0.1:${freePort()}`;
 startFlux(

@@ -50,13 +50,28 @@ export async function openSession(url, bearer = anyone) {
   return { bearer, headers: { "mcp-session-id": headers["mcp-session-id"], "mcp-protocol-version": "2025-06-18" } };
 }
 
-/** Starts server-everything, which keeps sessions, and returns its port. */
-export async function startEverything() {
+/** A server that can be killed and started again on the same port. `launch` is given that port. */
+export async function restartable(launch) {
   const port = freePort();
+  let running;
+  const server = {
+    port,
+    origin: `http://127.0.0.1:${port}`,
+    url: `http://127.0.0.1:${port}/mcp`,
+    kill: () => running.stop("SIGKILL"),
+    async start() {
+      running = launch(port);
+      await eventually(() => request(server.origin));
+    },
+  };
+  await server.start();
+  return server;
+}
+
+/** Starts server-everything, which keeps sessions. */
+export function startEverything() {
   const program = join(ROOT, "e2e/node_modules/@modelcontextprotocol/server-everything/dist/index.js");
-  start("everything", process.execPath, [program, "streamableHttp"], { PORT: port });
-  await eventually(() => request(`http://127.0.0.1:${port}/`));
-  return port;
+  return restartable((port) => start("everything", process.execPath, [program, "streamableHttp"], { PORT: port }));
 }
 
 /** A server without sessions that keeps each request's headers in `seen`. */

@@ -12,7 +12,7 @@ const urls = gateways.map(({ url }) => `${url}/team-a/everything/mcp`);
 const grant = (...tools) => policy("team-a/everything", { rules: [allow(tools, { subjects: ["group:developers"] })] });
 const resources = [auth("team-a/corp"), route("team-a/everything", { authRefs: [{ name: "corp" }] }), grant("echo")];
 
-await apply(...endpoint("team-a/backend", await startEverything()), ...resources);
+await apply(...endpoint("team-a/backend", (await startEverything()).port), ...resources);
 await enforced(...resources);
 const developer = await token({ groups: ["developers"] });
 const clients = await Promise.all(urls.map((url) => connect(url, developer)));

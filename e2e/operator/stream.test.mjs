@@ -19,7 +19,7 @@ const gateways = [await startGateway([standby, leader], { name: "one" }), await 
 await Promise.all([standby, ...gateways].map(ready));
 
 const grant = (...tools) => policy("a/r", { rules: [allow(tools)] });
-await enforce(corp, ...endpoint("a/backend", await startEverything()), route("a/r"), route("a/other"), grant("echo"));
+await enforce(corp, ...endpoint("a/backend", (await startEverything()).port), route("a/r"), route("a/other"), grant("echo"));
 const urls = gateways.map(({ url }) => `${url}/a/r/mcp`);
 const session = await openSession(urls[0]);
 

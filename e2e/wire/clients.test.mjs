@@ -1,11 +1,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { startEverything } from "../lib/mcp.mjs";
 import { run, tempDir } from "../lib/processes.mjs";
 import { allow, corp, deny, policy, token } from "../lib/resources.mjs";
 import { eventually } from "../lib/wait.mjs";
 import { CLIENTS, SESSIONS } from "./lib/clients.mjs";
 import { routeTo, startGateways } from "./lib/gateways.mjs";
-import { startEverything, startPython } from "./lib/servers.mjs";
+import { startPython } from "./lib/servers.mjs";
 
 const TOOLS = ["echo", "count", "greet", "wait", "cancellations"];
 const [python, everything, bearer] = await Promise.all([startPython("python"), startEverything(), token()]);

@@ -2,10 +2,10 @@ import assert from "node:assert/strict";
 import { readFileSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
+import { restartable } from "../lib/mcp.mjs";
 import { run, start, tempDir } from "../lib/processes.mjs";
 import { allow, policy } from "../lib/resources.mjs";
 import { routeTo, startGateways } from "./lib/gateways.mjs";
-import { restartable } from "./lib/servers.mjs";
 
 /** Every check of every server scenario, as "scenario/check: status". */
 async function checks(url) {

@@ -1,10 +1,11 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { startEverything } from "../lib/mcp.mjs";
 import { allow, corp, policy, token } from "../lib/resources.mjs";
 import { eventually } from "../lib/wait.mjs";
 import { CLIENTS, SESSIONS, STATELESS } from "./lib/clients.mjs";
 import { routeTo, startGateways } from "./lib/gateways.mjs";
-import { startEverything, startPython } from "./lib/servers.mjs";
+import { startPython } from "./lib/servers.mjs";
 
 const [all, one, two, bearer] = await Promise.all([startEverything(), startPython("one"), startPython("two"), token()]);
 const ofPython = (name) => ["echo", "count", "greet", "wait", "cancellations"].map((tool) => `${name}_${tool}`);

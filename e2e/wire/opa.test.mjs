@@ -3,11 +3,11 @@ import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
 import { listen, request } from "../lib/http.mjs";
-import { connect, toolNames } from "../lib/mcp.mjs";
+import { connect, restartable, toolNames } from "../lib/mcp.mjs";
 import { start } from "../lib/processes.mjs";
 import { corp, policy, token } from "../lib/resources.mjs";
 import { routeTo, startGateways } from "./lib/gateways.mjs";
-import { restartable, startPython } from "./lib/servers.mjs";
+import { startPython } from "./lib/servers.mjs";
 
 const rego = join(import.meta.dirname, "servers/decision.rego");
 const python = await startPython("python");
