@@ -46,7 +46,7 @@ const operator = startOperator({ flags: ["--watch-namespaces=a,b"], env: { KUBEC
 const gateway = await startGateway([operator]);
 
 test("it pushes nothing while it cannot see the guardrails", async () => {
-  await eventually(async () => assert.ok((await metric(operator.admin, "mcpgate_operator_watch_errors_total")) > 0));
+  await eventually(async () => assert.match(operator.log(), /cannot watch.*McpAuthPolicy.*forbidden/));
   await consistently(async () => assert.equal((await request(`${gateway.admin}/readyz`)).status, 503), 15);
   await apply(...grant(SYSTEM, "policies", ["mcpauthpolicies"]));
   await ready(gateway);

@@ -39,7 +39,8 @@ test("gateways get a config without the webhook's configuration, whatever a Secr
   const credentials = { bearerSecretRef: { name: "watched", key: "token" } };
   await enforce(corp, ...endpoint("a/backend", backend.port), route("a/r", {}, { credentials }), allowAll("a/r"));
   assert.equal(await call(`${gateway.url}/a/r/mcp`, "read"), "allowed");
-  assert.doesNotMatch(operator.log(), /cannot watch/);
+  // The API server answers 429 to the first watches of a kind whose cache it is still filling.
+  assert.doesNotMatch(operator.log(), /cannot watch(?!.*code: 429)/);
 });
 
 test("a tenant's URL reaches its Service without DNS, until another's Service takes that address and port", async () => {
