@@ -160,17 +160,14 @@ async fn item(exchange: &Exchange, message: &Message<'_>, named: &Named<'_>) -> 
     }
 }
 
+/// Completions and subscriptions are judged as using the item would be.
 async fn judge(exchange: &Exchange, item: &Item<'_>) -> Decision {
-    match verdict(exchange, item) {
+    let verdict =
+        exchange.route.engine.decide(&exchange.identity.caller, &exchange.inbound.facts(item.kind.method()), item);
+    match verdict {
         Verdict::Decided(decision) => decision,
         Verdict::Ask(pending) => Box::pin(pdp::resolve(exchange, pending)).await,
     }
-}
-
-/// Lists, completions and subscriptions are all judged as using the item would be.
-fn verdict(exchange: &Exchange, item: &Item<'_>) -> Verdict {
-    let facts = exchange.inbound.facts(item.kind.method());
-    exchange.route.engine.decide(&exchange.identity.caller, &facts, item)
 }
 
 fn refuse(exchange: &Exchange, named: &Named<'_>, judged: Option<(usize, Decision)>) -> Refusal {

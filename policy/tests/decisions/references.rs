@@ -10,14 +10,6 @@ fn cluster(resources: &[Value]) -> Compiled {
     compiled(resources, &Environment::Cluster(Install { namespace: "system".into(), allowed_hosts, public_url }))
 }
 
-fn core(kind: &str, key: &str, fields: &str) -> Value {
-    let (namespace, name) = key.split_once('/').unwrap();
-    let mut object = yaml(fields);
-    object["kind"] = kind.into();
-    object["metadata"] = json!({"namespace": namespace, "name": name, "labels": {"kubernetes.io/service-name": name}});
-    object
-}
-
 fn route(key: &str, backends: usize, backend: &str) -> Value {
     let backends: Vec<_> = (0..backends).map(|n| yaml(&format!("name: b{n}, {backend}"))).collect();
     resource("McpRoute", key, json!({"allowUnauthenticated": true, "backends": backends}))

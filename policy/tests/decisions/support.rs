@@ -22,6 +22,15 @@ pub fn resource(kind: &str, key: &str, spec: Value) -> Value {
     json!({"apiVersion": "mcpgate.dev/v1alpha1", "kind": kind, "metadata": metadata, "spec": spec})
 }
 
+/// One of Kubernetes' own kinds. An EndpointSlice belongs to the Service of its name.
+pub fn core(kind: &str, key: &str, fields: &str) -> Value {
+    let (namespace, name) = key.split_once('/').unwrap();
+    let mut object = yaml(fields);
+    object["kind"] = kind.into();
+    object["metadata"] = json!({"namespace": namespace, "name": name, "labels": {"kubernetes.io/service-name": name}});
+    object
+}
+
 pub fn compiled(resources: &[Value], environment: &Environment) -> Compiled {
     let objects: Vec<Object> = resources.iter().cloned().filter_map(Object::parse).collect();
     compile(&objects, environment)

@@ -12,14 +12,6 @@ fn cluster(resources: &[Value]) -> Compiled {
     compiled(resources, &Environment::Cluster(install))
 }
 
-fn core(kind: &str, key: &str, fields: &str) -> Value {
-    let (namespace, name) = key.split_once('/').unwrap();
-    let mut object = yaml(fields);
-    object["kind"] = kind.into();
-    object["metadata"] = json!({"namespace": namespace, "name": name, "labels": {"kubernetes.io/service-name": name}});
-    object
-}
-
 fn route(key: &str, fields: &str) -> Value {
     let backends = "backends: [{name: a, url: 'https://x.partner.example'}]";
     resource("McpRoute", key, yaml(&format!("allowUnauthenticated: true, {backends}, {fields}")))
