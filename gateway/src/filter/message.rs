@@ -219,14 +219,8 @@ impl Filter {
             catalogue::reconcile(&self.exchange, backend, entries);
         }
         let shown = decide::visible(&self.exchange, backend, listing.list, entries).await.map_err(Fault::Refused)?;
-        let kept = || entries.iter().zip(&shown).filter(|(_, shown)| **shown).map(|(entry, _)| entry);
-        let prefix = backend.prefix(listing.list.kind());
-        let mut array =
-            String::with_capacity(kept().map(|entry| entry.text.len() + prefix.len() + 1).sum::<usize>() + 2);
-        array.push('[');
-        kept().for_each(|entry| entry.write(prefix, &mut array));
-        array.push(']');
-        edits.replace(listing.text, array);
+        let kept = entries.iter().zip(shown).filter_map(|(entry, shown)| shown.then_some(entry));
+        listing.keep(kept, backend.prefix(listing.list.kind()), edits);
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 
 use super::layout;
 use crate::{
-    json::{Error, Object, Reader, Text, same_key},
+    json::{Edits, Error, Object, Reader, Text, quote, same_key},
     parse::List,
 };
 
@@ -79,6 +79,33 @@ impl<'a> Listing<'a> {
         layout::remember(list, reader.room(), text, &entries);
         Ok(Self { list, text, entries: Some(entries) })
     }
+
+    /// Cuts out all but these of its entries, which must be in order, and puts a prefix before their names.
+    pub fn keep(&self, kept: impl Iterator<Item = &'a Entry<'a>>, prefix: &str, edits: &mut Edits<'_>) {
+        let opening = opening(prefix);
+        let mut rest = None;
+        for entry in kept {
+            let (gap, after) = around(rest.unwrap_or(self.text), entry.text);
+            edits.replace(gap, if rest.replace(after).is_none() { "[" } else { "," });
+            if !prefix.is_empty() {
+                edits.replace(entry.opening(), opening.clone());
+            }
+        }
+        edits.replace(rest.unwrap_or(self.text), if rest.is_none() { "[]" } else { "]" });
+    }
+}
+
+/// What stands before and after a slice of a text.
+fn around<'a>(text: &'a str, part: &str) -> (&'a str, &'a str) {
+    let start = part.as_ptr().addr() - text.as_ptr().addr();
+    (text.get(..start).unwrap_or_default(), text.get(start + part.len()..).unwrap_or_default())
+}
+
+/// How a JSON string with this prefix begins.
+fn opening(prefix: &str) -> String {
+    let mut quoted = quote(prefix);
+    quoted.pop();
+    quoted
 }
 
 impl<'a> Entry<'a> {
@@ -103,18 +130,17 @@ impl<'a> Entry<'a> {
         Ok(name.map(|name| Self { text, name, annotations: annotations.filter(|it: &&str| it.starts_with('{')) }))
     }
 
+    /// The quotation mark before its name.
+    fn opening(&self) -> &'a str {
+        self.name.written.get(..1).unwrap_or_default()
+    }
+
     /// Adds the entry to the text of an array that has been opened, with a prefix before its name.
     pub fn write(&self, prefix: &str, array: &mut String) {
         if !array.ends_with('[') {
             array.push(',');
         }
-        let after_quote = self.name.written.as_ptr().addr() - self.text.as_ptr().addr() + 1;
-        match self.text.split_at_checked(after_quote).filter(|_| !prefix.is_empty()) {
-            None => array.push_str(self.text),
-            Some((before, after)) => {
-                let quoted = crate::json::quote(prefix);
-                array.extend([before, quoted.get(1..quoted.len() - 1).unwrap_or_default(), after]);
-            }
-        }
+        let (before, after) = around(self.text, self.opening());
+        array.extend([before, &opening(prefix), after]);
     }
 }

@@ -83,13 +83,17 @@ pub fn list(data: &[u8]) -> bool {
     assert!(!(plainly_a_list && tree["result"]["tools"].is_array() && guarded.is_some()));
 
     let keeps = |name: &str| name.len().is_multiple_of(2);
-    let mut edits = Edits::new(text);
+    let (mut cut, mut rewritten) = (Edits::new(text), Edits::new(text));
     for listing in &reply.listings {
+        let kept = || listing.entries.iter().flatten().filter(|it| keeps(&it.name.value));
+        listing.keep(kept(), "p\"", &mut cut);
         let mut array = String::from("[");
-        listing.entries.iter().flatten().filter(|it| keeps(&it.name.value)).for_each(|it| it.write("p\"", &mut array));
-        edits.replace(listing.text, array + "]");
+        kept().for_each(|it| it.write("p\"", &mut array));
+        rewritten.replace(listing.text, array + "]");
     }
-    let mut filtered: Value = serde_json::from_str(edits.apply().as_deref().unwrap_or(text)).unwrap();
+    let edited = cut.apply();
+    assert_eq!(edited, rewritten.apply());
+    let mut filtered: Value = serde_json::from_str(edited.as_deref().unwrap_or(text)).unwrap();
     for (key, value) in filtered.get_mut("result").and_then(Value::as_object_mut).into_iter().flatten() {
         let Some(list) = List::with_key(key) else { continue };
         let before = tree["result"][key].take();
