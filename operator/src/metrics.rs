@@ -38,7 +38,7 @@ impl Metrics {
         let mut registry = Registry::with_prefix("mcpgate_operator");
         let r = &mut registry;
         let compile_duration = Histogram::new(exponential_buckets(0.001, 2.0, 12));
-        r.register("compile_duration_seconds", "Time to compile all resources", compile_duration.clone());
+        r.register("compile_duration_seconds", "Time to compile after a change", compile_duration.clone());
         Self {
             leader: add(r, "leader", "Whether this replica leads"),
             resources: add(r, "resources", "Resources, by kind and by whether they are ready"),

@@ -2,7 +2,7 @@
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use mcpgate_policy::config::Secret;
+use mcpgate_policy::{Compiled, config::Secret};
 use tokio::{
     sync::{mpsc, watch},
     task::block_in_place,
@@ -29,6 +29,7 @@ pub async fn run(
 ) -> Infallible {
     let mut store = Store::new(Source::all(&context.options));
     let mut reporter = Reporter::new(context.clone());
+    let mut compiled = Compiled::default();
     let mut published_keys = Vec::new();
     let mut batch = Vec::new();
     let mut ticks = interval(REPORT_INTERVAL);
@@ -41,6 +42,7 @@ pub async fn run(
         if !batch.is_empty() {
             block_in_place(|| batch.drain(..).for_each(|change| store.apply(change)));
             hub.fleet.lock().set_pods(store.gateway_pods());
+            reporter.look_again();
         }
 
         let keys = session_keys.borrow().clone();
@@ -48,11 +50,20 @@ pub async fn run(
             continue;
         }
         if store.is_dirty() || keys != published_keys {
-            // Gateways may have a Secret from the last leader, so a term must not open by calling it missing.
-            if !store.fetch_secrets(&context).await && hub.serial() == 0 {
-                continue;
+            let mut started = Instant::now();
+            let amended = keys == published_keys && block_in_place(|| store.amend(&mut compiled, &context.environment));
+            if !amended {
+                // Gateways may have a Secret from the last leader, so a term must not open by calling it missing.
+                if !store.fetch_secrets(&context).await && hub.serial() == 0 {
+                    continue;
+                }
+                started = Instant::now();
+                compiled = block_in_place(|| store.compile(&context.environment));
+                compiled.config.session_keys = keys.clone();
             }
-            match block_in_place(|| publish(&context, &hub, &mut store, keys.clone())) {
+            context.metrics.compile_duration.observe(started.elapsed().as_secs_f64());
+            reporter.look_again();
+            match block_in_place(|| publish(&context, &hub, &mut store, &compiled, amended)) {
                 Ok(()) => published_keys = keys,
                 Err(error) => {
                     tracing::error!(%error, "cannot encode the config");
@@ -67,14 +78,15 @@ pub async fn run(
     }
 }
 
-fn publish(context: &Context, hub: &Hub, store: &mut Store, session_keys: Vec<Secret>) -> serde_json::Result<()> {
-    let started = Instant::now();
-    let mut compiled = store.compile(&context.environment);
-    context.metrics.compile_duration.observe(started.elapsed().as_secs_f64());
-
-    compiled.config.session_keys = session_keys;
-    let update = hub.publish(std::mem::take(&mut compiled.config))?;
+fn publish(
+    context: &Context,
+    hub: &Hub,
+    store: &mut Store,
+    compiled: &Compiled,
+    amended: bool,
+) -> serde_json::Result<()> {
+    let update = hub.publish(compiled.config.clone())?;
     context.metrics.config_versions.inc_by(update.is_some().into());
-    status::assess(store, &compiled, update.as_ref(), hub.serial());
+    status::assess(store, compiled, amended, update.as_ref(), hub.serial());
     Ok(())
 }

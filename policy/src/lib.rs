@@ -17,7 +17,7 @@ pub mod stream;
 mod uri;
 
 pub use caller::Caller;
-pub use compile::{Compiled, Environment, Install, Object, compile};
+pub use compile::{Compiled, Environment, Install, Object, Revision, compile};
 pub use diagnostic::{Class, Diagnostic, Field, ObjectId, Position, Segment, Severity, did_you_mean};
 pub use engine::{
     Arguments, CompiledPolicy, Decision, Engine, Finding, Headers, Item, Kind, Outcome, Pending, Question, Reason,

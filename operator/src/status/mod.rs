@@ -46,12 +46,16 @@ impl Tracking {
 }
 
 /// Records the outcome of a compile, which gateways have as version `serial`.
-pub fn assess(store: &mut Store, compiled: &Compiled, update: Option<&Update>, serial: u64) {
+pub fn assess(store: &mut Store, compiled: &Compiled, amended: bool, update: Option<&Update>, serial: u64) {
     let mut diagnostics = BTreeMap::<_, Vec<&Diagnostic>>::new();
     for diagnostic in &compiled.diagnostics {
         diagnostics.entry(&diagnostic.object).or_default().push(diagnostic);
     }
     for (key, resource) in store.resources_mut() {
+        // An amendment leaves other policies as they were, and one that it revised has no assessment yet.
+        if amended && key.kind == Kind::Policy && resource.tracking.assessment.is_some() {
+            continue;
+        }
         let name = &resource.config_key;
         let found = diagnostics.get(resource.object.id()).map_or(&[][..], Vec::as_slice);
         let routes = (key.kind == Kind::Policy).then(|| compiled.targets.get(name).copied().unwrap_or(0));
@@ -74,11 +78,18 @@ pub struct Reporter {
     began: Option<Instant>,
     /// At most one batch. It ends with the term.
     writing: JoinSet<()>,
+    /// The state of the gateways for which every stored status is known to be right.
+    settled: Option<Vec<Progress>>,
 }
 
 impl Reporter {
     pub fn new(context: Arc<Context>) -> Self {
-        Self { context, began: None, writing: JoinSet::new() }
+        Self { context, began: None, writing: JoinSet::new(), settled: None }
+    }
+
+    /// For when the store has changed.
+    pub fn look_again(&mut self) {
+        self.settled = None;
     }
 
     /// Starts writing the statuses that are out of date, unless the last batch is still under way.
@@ -86,13 +97,14 @@ impl Reporter {
         let gateways = hub.fleet.lock().progress();
         self.count_gateways(&gateways, hub.serial());
         self.writing.try_join_next();
-        if !self.writing.is_empty() {
+        if !self.writing.is_empty() || self.settled.as_ref() == Some(&gateways) {
             return;
         }
 
         let now = Instant::now();
         let new_term = now < *self.began.get_or_insert(now) + PATIENCE_IN_NEW_TERM;
         let (mut rollouts, mut counts, mut batch) = (BTreeMap::new(), BTreeMap::<_, i64>::new(), Vec::new());
+        let mut settled = true;
         for (key, resource) in store.resources_mut() {
             *counts.entry((key.kind, conditions::is_ready(&resource.status, resource.generation))).or_default() += 1;
             let needs = resource.tracking.needs;
@@ -100,7 +112,9 @@ impl Reporter {
             if !is_waiting(resource, rollout, now, new_term) && batch.len() < MAX_BATCH {
                 batch.extend(next_write(key, resource, rollout, now));
             }
+            settled &= resource.tracking.confirmed.as_ref() == Some(rollout);
         }
+        self.settled = settled.then_some(gateways);
         for (kind, ready) in Kind::OURS.into_iter().flat_map(|kind| [(kind, true), (kind, false)]) {
             let labels = [("kind", kind.name()), ("ready", if ready { "true" } else { "false" })];
             self.context.metrics.resources.get_or_create(&labels).set(counts.get(&(kind, ready)).copied().unwrap_or(0));

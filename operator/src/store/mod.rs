@@ -9,7 +9,7 @@ mod view;
 
 use std::collections::BTreeMap;
 
-use mcpgate_policy::{Compiled, Environment, compile};
+use mcpgate_policy::{Compiled, Environment, Object, Revision, compile};
 
 pub use network::Peer;
 pub use resource::Resource;
@@ -32,9 +32,11 @@ pub struct Store {
     view: View,
     /// The latest word on objects of frozen namespaces.
     deferred: BTreeMap<Key, Option<Item>>,
-    /// Whether anything that the compiler reads has changed since it last ran.
+    /// The policies that have changed since the compiler last ran, as it saw them.
+    revised: BTreeMap<Key, Option<Object>>,
+    /// Whether anything else that it reads has changed.
     dirty: bool,
-    /// Whether that includes a policy or an issuer that may bear on other namespaces.
+    /// Whether the changes include a policy or an issuer that may bear on other namespaces.
     shared_changed: bool,
 }
 
@@ -49,7 +51,7 @@ impl Store {
     }
 
     pub fn is_dirty(&self) -> bool {
-        self.dirty || self.secrets.is_due()
+        self.dirty || !self.revised.is_empty() || self.secrets.is_due()
     }
 
     pub fn gateway_pods(&self) -> Vec<GatewayPod> {
@@ -87,6 +89,8 @@ impl Store {
         }
         self.deferred.remove(&key);
         let is_shared = matches!(key.kind, Kind::JwtAuth | Kind::Policy) && !self.view.is_tenant(&key.namespace);
+        let is_served_policy = key.kind == Kind::Policy && self.view.is_served(&key.namespace);
+        let revision = is_served_policy.then(|| (key.clone(), self.object(&key).cloned()));
         let changed = match (key.kind, item) {
             (kind, Some(Item::Resource(document))) => match self.resources.get_mut(&key) {
                 Some(known) => known.update(kind, &document),
@@ -106,8 +110,15 @@ impl Store {
                 false
             }
         };
-        self.dirty |= changed;
+        match revision.filter(|_| changed) {
+            Some((key, before)) => drop(self.revised.entry(key).or_insert(before)),
+            None => self.dirty |= changed,
+        }
         self.shared_changed |= changed && is_shared;
+    }
+
+    fn object(&self, key: &Key) -> Option<&Object> {
+        self.resources.get(key).map(|resource| &resource.object)
     }
 
     /// Fetches the Secrets that resources name, and drops the rest. False while it is not known whether one exists.
@@ -123,11 +134,31 @@ impl Store {
         complete
     }
 
-    pub fn compile(&mut self, environment: &Environment) -> Compiled {
-        // Such a change could open what a frozen namespace has denied meanwhile.
-        if std::mem::take(&mut self.shared_changed) {
-            self.view.leave_out_frozen();
+    /// A change that bears on other namespaces could open what a frozen one has denied meanwhile.
+    fn guard_frozen(&mut self) {
+        self.dirty |= std::mem::take(&mut self.shared_changed) && self.view.leave_out_frozen();
+    }
+
+    /// Brings the last compile up to date if only policies have changed. False if it takes a whole compile.
+    pub fn amend(&mut self, compiled: &mut Compiled, environment: &Environment) -> bool {
+        self.guard_frozen();
+        if self.dirty || self.secrets.is_due() {
+            return false;
         }
+        let revisions =
+            self.revised.iter().map(|(key, before)| Revision { before: before.as_ref(), after: self.object(key) });
+        let routes =
+            self.resources.range(Key::new(Kind::Route, "", "")..).take_while(|(key, _)| key.kind == Kind::Route);
+        let routes: Vec<_> = routes.map(|(_, route)| &route.object).collect();
+        let amended = compiled.amend(&revisions.collect::<Vec<_>>(), &routes, environment);
+        self.revised.clear();
+        self.dirty = !amended;
+        amended
+    }
+
+    pub fn compile(&mut self, environment: &Environment) -> Compiled {
+        self.guard_frozen();
+        self.revised.clear();
         // The routes of a namespace that is left out take part only to keep their addresses.
         let read =
             self.resources.iter().filter(|(key, _)| key.kind == Kind::Route || self.view.is_served(&key.namespace));

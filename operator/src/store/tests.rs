@@ -20,6 +20,10 @@ fn route(namespace: &str, generation: u8, path: &str) -> Value {
     })
 }
 
+fn policy(namespace: &str, name: &str, generation: u32, spec: &Value) -> Value {
+    json!({"metadata": {"namespace": namespace, "name": name, "uid": name, "generation": generation}, "spec": spec})
+}
+
 fn pod(address: &str, phase: &str) -> Value {
     let status = json!({"phase": phase, "podIPs": [{"ip": address}]});
     json!({"metadata": {"namespace": "b", "name": "p"}, "spec": {}, "status": status})
@@ -171,4 +175,88 @@ fn only_what_a_route_depends_on_causes_a_compile() {
         assert!(store.is_dirty());
         assert_eq!(store.settle(), [expected]);
     }
+}
+
+#[test]
+fn a_policy_that_could_open_a_frozen_namespace_is_never_a_mere_amendment() {
+    let environment = Environment::Cluster(Install::default());
+    let mut store = with_backends();
+    store.put(Kind::Route, &route("a", 1, "/x"));
+    store.put(Kind::Policy, &policy("system", "p", 1, &json!({})));
+    let mut compiled = store.compile(&environment);
+    store.put(Kind::Policy, &policy("system", "p", 2, &json!({})));
+    assert!(store.is_dirty() && store.amend(&mut compiled, &environment) && !store.is_dirty());
+
+    store.apply(Change::Lost(source(Kind::Policy, "a")));
+    store.put(Kind::Policy, &policy("system", "p", 3, &json!({})));
+    assert!(!store.amend(&mut compiled, &environment) && store.is_dirty());
+    assert!(store.settle().is_empty());
+}
+
+/// Any targets with any parts, sound or broken.
+fn any_spec(random: &mut fastrand::Rng) -> Value {
+    let rule = |effect, when| json!({"rules": [{"effect": effect, "subjects": ["*"], "tools": ["t"], "when": when}]});
+    let targets = [
+        json!({}),
+        json!({"targetRefs": [{"name": "r"}]}),
+        json!({"targetRefs": [{"name": "s"}, {"name": "missing"}]}),
+        json!({"targetRefs": []}),
+        json!({"selector": {"matchLabels": {"name": "s"}}}),
+        json!({"scope": "Cluster"}),
+        json!({"scope": "Cluster", "namespaces": ["b"]}),
+        json!({"scope": "Cluster", "targetRefs": [{"name": "r", "namespace": "a"}]}),
+    ];
+    let parts = [
+        rule("allow", "true"),
+        rule("allow", "("),
+        rule("deny", "true"),
+        rule("deny", "("),
+        json!({"misspelt": true}),
+        json!({"enforcement": "DryRun"}),
+        json!({"pdp": {"url": "http://backend"}}),
+    ];
+    let halves = [random.choice(targets).unwrap(), random.choice(parts).unwrap()];
+    halves.iter().flat_map(|half| half.as_object().unwrap().clone()).collect()
+}
+
+#[test]
+fn an_amendment_gives_what_a_whole_compile_would() {
+    let environment = Environment::Cluster(Install { namespace: "system".into(), ..Install::default() });
+    let mut store = with_backends();
+    for (namespace, name, path, protocol) in [
+        ("a", "r", "/x", "Mcp"),
+        ("a", "s", "/y", "Mcp"),
+        ("b", "r", "/x", "Mcp"),
+        ("b", "s", "/z", "Mcp"),
+        // It is refused only while that namespace has a policy.
+        ("b", "t", "/routeless", "Http"),
+    ] {
+        let mut route = route(namespace, 1, path);
+        route["metadata"]["name"] = name.into();
+        route["metadata"]["labels"] = json!({"name": name});
+        route["spec"]["protocol"] = protocol.into();
+        store.put(Kind::Route, &route);
+    }
+    let (mut random, mut amendments) = (fastrand::Rng::with_seed(1), 0);
+    let mut compiled = store.compile(&environment);
+    for round in 0..1000 {
+        for step in 0..random.u32(1..4) {
+            let namespace = random.choice(["a", "a", "b", "b", "system", "routeless"]).unwrap();
+            let policy =
+                policy(namespace, random.choice(["p", "q"]).unwrap(), round * 4 + step, &any_spec(&mut random));
+            let (key, item) = item(Kind::Policy, &policy);
+            store.apply(Change::Changed(key, item.filter(|_| random.u8(..3) > 0)));
+        }
+        let amended = store.amend(&mut compiled, &environment);
+        let mut whole = store.compile(&environment);
+        while store.is_dirty() {
+            whole = store.compile(&environment);
+        }
+        if amended {
+            assert_eq!(compiled, whole, "round {round}");
+            amendments += 1;
+        }
+        compiled = whole;
+    }
+    assert!((300..900).contains(&amendments), "{amendments}");
 }

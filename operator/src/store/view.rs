@@ -69,11 +69,14 @@ impl View {
         is_news
     }
 
-    pub fn leave_out_frozen(&mut self) {
+    /// Says whether a namespace is newly left out.
+    pub fn leave_out_frozen(&mut self) -> bool {
+        let before = self.left_out.len();
         for namespace in self.behind.iter().filter_map(Source::tenant) {
             if self.left_out.insert(namespace.into()) {
                 tracing::warn!(namespace, "cannot see this namespace while the install's rules change; leaving it out");
             }
         }
+        self.left_out.len() > before
     }
 }

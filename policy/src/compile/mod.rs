@@ -4,6 +4,7 @@
 //! broken its fail-closed meaning: nothing vanishes, and no error widens access.
 
 mod addresses;
+mod amend;
 mod backend;
 mod issuer;
 mod kubernetes;
@@ -21,11 +22,13 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use mcpgate_crds::Held;
 
+pub use amend::Revision;
 pub use object::Object;
 
 use crate::{Class, Diagnostic, Field, ObjectId, Severity, config::Config, diagnostic::Report};
 use object::Body;
 use resolver::{Resolver, Store};
+use targets::Targets;
 
 #[derive(Clone, Debug)]
 pub enum Environment {
@@ -56,7 +59,7 @@ impl Environment {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Compiled {
     pub config: Config,
     /// Sorted by object.
@@ -82,6 +85,19 @@ impl Compiled {
         let resolved = step(&mut resolver);
         self.diagnostics.extend(resolver.report.finish());
         resolved
+    }
+
+    /// Does nothing for an object of another kind.
+    fn add_policy(&mut self, object: &Object, store: &Store<'_>, targets: &mut Targets<'_>) {
+        let Body::Policy(parsed) = object.body() else { return };
+        let (policy, count) = self
+            .resolve(object, store, |resolver| (parsed.resolve(resolver), targets.attach(&parsed.targeting, resolver)));
+        self.targets.insert(object.id().key(), count);
+        self.config.policies.insert(object.id().key(), policy);
+    }
+
+    fn sort_diagnostics(&mut self) {
+        self.diagnostics.sort_by(|a, b| a.object.cmp(&b.object));
     }
 }
 
@@ -109,15 +125,10 @@ pub fn compile<'a>(objects: impl IntoIterator<Item = &'a Object>, environment: &
     }
 
     let routes = addresses::allot(&objects, &store, &mut compiled.diagnostics);
-    let mut targets = targets::Targets::new(&routes);
+    let route_objects: Vec<_> = routes.iter().map(|placed| placed.object).collect();
+    let mut targets = Targets::new(&route_objects);
     for object in &objects {
-        if let Body::Policy(parsed) = object.body() {
-            let (policy, count) = compiled.resolve(object, &store, |resolver| {
-                (parsed.resolve(resolver), targets.attach(&parsed.targeting, resolver))
-            });
-            compiled.targets.insert(object.id().key(), count);
-            compiled.config.policies.insert(object.id().key(), policy);
-        }
+        compiled.add_policy(object, &store, &mut targets);
     }
 
     let issuers = std::mem::take(&mut compiled.config.issuers);
@@ -130,7 +141,7 @@ pub fn compile<'a>(objects: impl IntoIterator<Item = &'a Object>, environment: &
         }
     }
     compiled.config.issuers = issuers;
-    compiled.diagnostics.sort_by(|a, b| a.object.cmp(&b.object));
+    compiled.sort_diagnostics();
     compiled
 }
 

@@ -156,6 +156,10 @@ impl Object {
         Self { parsed: Arc::clone(&self.parsed), held }
     }
 
+    pub(super) fn has_references(&self) -> bool {
+        self.secrets().chain(self.services()).next().is_some()
+    }
+
     pub(super) fn body(&self) -> &Body {
         &self.parsed.body
     }

@@ -90,6 +90,10 @@ impl ParsedPolicy {
         Self { pdp: pdp.filter(|_| !local.closed), local: Arc::new(local), targeting }
     }
 
+    pub fn has_pdp(&self) -> bool {
+        self.pdp.is_some()
+    }
+
     pub fn resolve(&self, resolver: &mut Resolver<'_>) -> Arc<Policy> {
         if let Some(install) = resolver.landlord().filter(|_| self.local.cluster) {
             let complaint = format!("Cluster works only in the install namespace, {}", install.namespace);

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use mcpgate_crds::{ObjectRef, Operator, Selector};
 
-use super::{addresses::Placed, resolver::Resolver};
+use super::{Object, resolver::Resolver};
 use crate::{Class, Field, Severity, diagnostic::did_you_mean};
 
 #[derive(Debug)]
@@ -22,7 +22,7 @@ pub(super) enum Choice {
 }
 
 pub(super) struct Targets<'a> {
-    routes: &'a [Placed<'a>],
+    routes: &'a [&'a Object],
     /// Namespace, then name, to a place in `routes`.
     places: BTreeMap<&'a str, BTreeMap<&'a str, usize>>,
     /// The keys of each route's policies.
@@ -30,9 +30,9 @@ pub(super) struct Targets<'a> {
 }
 
 impl<'a> Targets<'a> {
-    pub fn new(routes: &'a [Placed<'a>]) -> Self {
+    pub fn new(routes: &'a [&'a Object]) -> Self {
         let mut places: BTreeMap<_, BTreeMap<_, _>> = BTreeMap::new();
-        for (place, id) in routes.iter().map(|placed| placed.object.id()).enumerate() {
+        for (place, id) in routes.iter().map(|route| route.id()).enumerate() {
             places.entry(id.namespace.as_str()).or_default().insert(id.name.as_str(), place);
         }
         Self { routes, places, policies: vec![Vec::new(); routes.len()] }
@@ -67,7 +67,7 @@ impl<'a> Targets<'a> {
         match &targeting.choice {
             Choice::All => candidates.collect(),
             Choice::Labelled(selector) => {
-                let labels = |place: &usize| Some(self.routes.get(*place)?.object.labels());
+                let labels = |place: &usize| Some(self.routes.get(*place)?.labels());
                 candidates.filter(|place| labels(place).is_some_and(|labels| selects(selector, labels))).collect()
             }
             Choice::Named(references) => {
