@@ -6,14 +6,14 @@ import { metric } from "../lib/http.mjs";
 import { gatewayToken, openStream, prepare, ready, startGateway, startOperator } from "../lib/install.mjs";
 import { api, collectionOf, patch } from "../lib/kube.mjs";
 import { call, startRecorder } from "../lib/mcp.mjs";
-import { allow, corp, endpoint, policy, route } from "../lib/resources.mjs";
+import { allow, corp, deny, endpoint, policy, route } from "../lib/resources.mjs";
 import { eventually, sleep } from "../lib/wait.mjs";
 import { range } from "./lib/workload.mjs";
 
-const [NAMESPACES, ROUTES, POLICIES, SIMULATED, CHANGES] = [50, 1000, 5000, 200, 41];
+const [NAMESPACES, ROUTES, POLICIES, SIMULATED, CHANGES] = [50, 1000, 5000, 200, 40];
 const PATIENCE = 900;
 
-const report = (name, value) => console.log(`${name.padEnd(58)} ${value}`);
+const report = (name, value) => console.log(`${name.padEnd(72)} ${value}`);
 const routeId = (index) => `team-${index % NAMESPACES}/route-${index % ROUTES}`;
 
 function policyAt(index) {
@@ -38,17 +38,27 @@ function memory({ pid }) {
   return `${mebibytes("VmRSS")} MiB (peak ${mebibytes("VmHWM")})`;
 }
 
-let granted = false;
+let granted = true;
 
-/** Grants and revokes a tool in turn. `arrived` resolves when the change has reached everyone who is waited for. */
-async function measure(name, gatewayCount, arrived) {
+const veto = policy("team-0/veto", { targetRefs: [{ name: "route-0" }], rules: [deny(["read"])] });
+
+// Three ways to grant or revoke the tool. Each run makes an even number of changes, so it ends granted.
+const editPolicy = () => patch(policyAt(0), { spec: { rules: [allow([granted ? "read" : "write"])] } });
+const toggleVeto = () => (granted ? api(`${collectionOf(veto)}/veto`, "DELETE") : api(collectionOf(veto), "POST", veto));
+function editRoute() {
+  const { spec } = route(routeId(0), {}, { expose: { tools: [granted ? "*" : "write"] } });
+  return patch(route(routeId(0)), { spec });
+}
+
+/** Grants and revokes in turn. `arrived` resolves when the change has reached everyone who is waited for. */
+async function measure(name, makeChange, gatewayCount, arrived) {
   const sent = () => metric(operator.admin, "mcpgate_operator_stream_sent_bytes_total");
   const [times, before] = [[], await sent()];
   for (let change = 0; change < CHANGES; change++) {
     await sleep(500);
     granted = !granted;
     const started = performance.now();
-    await Promise.all([arrived(), patch(policyAt(0), { spec: { rules: [allow([granted ? "read" : "write"])] } })]);
+    await Promise.all([arrived(), makeChange()]);
     times.push(performance.now() - started);
   }
   times.sort((a, b) => a - b);
@@ -96,9 +106,12 @@ report(
 const written = () => metric(operator.admin, 'mcpgate_operator_status_writes_total{result="written"}');
 await eventually(async () => assert.ok((await written()) > ROUTES + POLICIES), PATIENCE);
 report("  until every status is written", sinceStart());
+await Promise.all([enforcing(), editPolicy()]);
 await sleep(10_000);
 
-await measure("one policy change enforced by two gateways", 2, enforcing);
+await measure("a policy edited, until two gateways enforce it", editPolicy, 2, enforcing);
+await measure("a policy created or deleted, likewise", toggleVeto, 2, enforcing);
+await measure("a route edited, likewise", editRoute, 2, enforcing);
 report("operator's memory", memory(operator));
 report("a gateway's memory", memory(gateways[0]));
 
@@ -120,6 +133,6 @@ report(
   `${SIMULATED} simulated gateways connect and get a snapshot`,
   `${((performance.now() - connecting) / 1000).toFixed(1)} s`,
 );
-await measure(`one policy change received by ${SIMULATED} simulated gateways`, SIMULATED + 2, arrivals);
+await measure(`a policy edited, until ${SIMULATED} simulated gateways have it`, editPolicy, SIMULATED + 2, arrivals);
 report("operator's memory", memory(operator));
 process.exit();

@@ -3,6 +3,7 @@
 use std::{
     fs,
     os::unix::fs::{PermissionsExt, symlink},
+    thread,
 };
 
 use serde_json::{Value, json};
@@ -15,7 +16,11 @@ fn allowing(tool: &str) -> Value {
 
 /// Writes `base.json`, and returns a token for it.
 fn prepare(folder: &Folder) -> String {
-    let backends = json!([{"name": "b", "url": format!("{}/b", Backend::start().url)}]);
+    prepare_for(folder, &Backend::start())
+}
+
+fn prepare_for(folder: &Folder, backend: &Backend) -> String {
+    let backends = json!([{"name": "b", "url": format!("{}/b", backend.url)}]);
     let route = json!({"path": "/mcp", "authRefs": [{"name": "dev"}], "backends": backends});
     folder.write_all("base.json", &[resource("McpRoute", "r", route)]);
     folder.run("token --sub ann --group dev", &[]).exits(0).out.trim().to_owned()
@@ -56,6 +61,29 @@ fn serve_follows_its_files_and_keeps_the_last_good_config() {
     gateway.wait_for("reloaded");
     gateway.signal("TERM");
     assert!(gateway.child.wait().unwrap().success());
+}
+
+#[test]
+fn every_call_that_reached_the_backend_is_answered_once_when_sigterm_comes_under_load() {
+    let (folder, backend) = (Folder::new(), Backend::start());
+    let token = prepare_for(&folder, &backend);
+    let mut gateway = folder.write_all("policy.json", &[allowing("a")]).serve(&format!("{BASE} -f policy.json"));
+    let client = gateway.connect("/mcp", Some(&token));
+    let call = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "a"}}).to_string();
+    let uses = || backend.state.lock().unwrap().uses;
+    let replies: Vec<_> = thread::scope(|scope| {
+        let until_closed = || Vec::from_iter(std::iter::from_fn(|| client.try_send("POST", &call).ok()));
+        let callers: Vec<_> = (0..16).map(|_| scope.spawn(until_closed)).collect();
+        while uses() < 200 && !callers.iter().any(|caller| caller.is_finished()) {
+            thread::yield_now();
+        }
+        gateway.signal("TERM");
+        callers.into_iter().flat_map(|caller| caller.join().unwrap()).collect()
+    });
+    assert!(gateway.child.wait().unwrap().success());
+    assert!(replies.iter().all(|reply| reply.body["result"].is_object()), "{replies:?}");
+    assert!(replies.len() >= 200);
+    assert_eq!(replies.len(), uses());
 }
 
 #[test]

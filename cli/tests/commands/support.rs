@@ -1,6 +1,6 @@
 use std::{
     fs,
-    io::{BufRead, BufReader, Read, Write},
+    io::{self, BufRead, BufReader, Read, Write},
     net::TcpStream,
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
@@ -195,25 +195,29 @@ pub struct Reply {
 }
 
 impl Client {
-    /// HTTP/1.0, so that the answer is not chunked.
     pub fn send(&self, method: &str, body: &str) -> Reply {
+        self.try_send(method, body).unwrap()
+    }
+
+    /// HTTP/1.0, so that the answer is not chunked.
+    pub fn try_send(&self, method: &str, body: &str) -> io::Result<Reply> {
         let Self { address, path, headers } = self;
-        let mut stream = TcpStream::connect(address).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut stream = TcpStream::connect(address)?;
+        stream.set_read_timeout(Some(PATIENCE))?;
         let fixed = "content-type: application/json\r\naccept: application/json, text/event-stream";
         let request = format!(
             "{method} {path} HTTP/1.0\r\nhost: {address}\r\n{fixed}\r\n{headers}content-length: {}\r\n\r\n{body}",
             body.len()
         );
-        stream.write_all(request.as_bytes()).unwrap();
-        let response = std::io::read_to_string(stream).unwrap();
-        let (head, body) = response.split_once("\r\n\r\n").unwrap();
+        stream.write_all(request.as_bytes())?;
+        let response = io::read_to_string(stream)?;
+        let (head, body) = response.split_once("\r\n\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
         let json = body.lines().rev().find_map(|line| serde_json::from_str(line.trim_start_matches("data:")).ok());
-        Reply {
+        Ok(Reply {
             status: head.split(' ').nth(1).unwrap().parse().unwrap(),
             head: head.into(),
             body: json.unwrap_or_default(),
-        }
+        })
     }
 
     pub fn rpc(&self, method: &str, params: Value) -> Reply {
