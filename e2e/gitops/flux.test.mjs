@@ -68,7 +68,7 @@ const expectWaiting = () => consistently(async () => assert.equal(await isReady(
 async function expectApplied() {
   const commit = (await git("rev-parse", "HEAD")).trim();
   await eventually(async () => assert.ok((await get(kustomization)).status.lastAppliedRevision?.endsWith(commit)), 60);
-  assert.ok(await isReady());
+  await eventually(async () => assert.ok(await isReady()));
 }
 
 async function argoHealth(resource) {

@@ -20,7 +20,8 @@ export const ready = ({ admin }) =>
 /** What the chart would create. The CRDs go in by client-side apply, which limits their size. */
 export async function prepare(...namespaces) {
   await run("kubectl", ["apply", "-f", "-"], { input: await run(MCPGATE, ["crds"]) });
-  await kubectl("wait", "--for=condition=Established", "crd", "--all");
+  // kubectl gives up at once on a CRD that has no conditions yet.
+  await eventually(() => kubectl("wait", "--for=condition=Established", "crd", "--all"));
   await apply(...[SYSTEM, ...namespaces].map(namespace), serviceAccount(`${SYSTEM}/mcpgate-gateway`));
 }
 

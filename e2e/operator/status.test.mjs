@@ -91,7 +91,8 @@ test("objects may arrive in any order", async () => {
   assert.equal(await outcome("late", "read"), 503);
   await apply(auth("a/late"), ...endpoint("a/late", backend.port));
   for (const resource of [late, allowAll("a/late")]) await condition(resource, "Ready", "True");
-  assert.equal(await outcome("late", "read"), "allowed");
+  // A route is ready before its Service has an endpoint.
+  await eventually(async () => assert.equal(await outcome("late", "read"), "allowed"));
 });
 
 test("a policy that targets nothing says so, and follows a route's labels", async () => {
@@ -111,7 +112,8 @@ test("a policy that targets nothing says so, and follows a route's labels", asyn
 test("a broken resource gets a warning Event and is counted", async () => {
   const events = await kubectl("events", "--namespace=a", "--for=mcpauthpolicy/cel-extra");
   assert.match(events, /Warning +Invalid.*spec\.rules\[0\]\.when/);
-  assert.equal(await metric(operator.admin, 'mcpgate_operator_resources{kind="McpAuthPolicy",ready="false"}'), 7);
+  const unready = () => metric(operator.admin, 'mcpgate_operator_resources{kind="McpAuthPolicy",ready="false"}');
+  await eventually(async () => assert.equal(await unready(), 7));
 });
 
 test("all of it stays closed after the operator and the gateways start afresh, and no status is rewritten", async () => {

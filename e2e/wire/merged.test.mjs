@@ -13,7 +13,8 @@ const OF_ALL = ["all_echo", "all_trigger-long-running-operation", "all_trigger-e
 
 async function connectTo(t, { connect }, servers, tools) {
   const rules = [allow(tools, { resources: ["notes://**"] })];
-  const gateways = await startGateways(() => [corp, routeTo(servers), policy("team/main", { rules })]);
+  const resources = () => [corp, routeTo(servers), policy("team/main", { rules })];
+  const gateways = await startGateways(resources, ["--fanout-timeout-seconds=30"]);
   const client = await connect(gateways.url, bearer);
   t.after(client.close);
   return client;

@@ -142,7 +142,7 @@ impl Reporter {
 fn is_waiting(resource: &mut Resource, rollout: &Rollout, now: Instant, new_term: bool) -> bool {
     let tracking = &mut resource.tracking;
     tracking.lagging_since = (*rollout != Rollout::Done).then(|| tracking.lagging_since.unwrap_or(now));
-    let inherited = new_term && conditions::is_ready(&resource.status, resource.generation);
+    let inherited = new_term && resource.status.observed_generation == resource.generation;
     tracking.lagging_since.is_some_and(|since| inherited || now < since + PATIENCE)
 }
 
