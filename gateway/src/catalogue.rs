@@ -1,5 +1,8 @@
 //! What backends offer. A call must know its tool's annotations, and a read its resource's backend, on a replica that
 //! has seen no list. So the gateway asks for the list itself, in the caller's session, and keeps it for a while.
+//!
+//! A server's list may depend on a request's headers and on its session, so a catalogue that they have shaped decides
+//! only requests that have the same ones.
 
 use std::{
     sync::{Arc, atomic::Ordering},
@@ -55,8 +58,9 @@ impl Catalogue {
 /// How fresh a catalogue must be.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Age {
+    /// Asked for without the client's headers, if the backend answers so.
     Cached,
-    /// Just fetched, and for this caller: a server may offer something new, or in one session only.
+    /// Just fetched, with this request's headers: a server may offer something new, or only to those who ask for it.
     Recent,
 }
 
@@ -64,18 +68,22 @@ pub enum Age {
 struct Key {
     backend: u64,
     list: List,
-    /// The caller and session; absent for the copy that all callers share.
+    /// Whatever of the request the backend saw; absent for the copy that all callers share.
     scope: Option<String>,
 }
 
 impl Key {
-    fn shared(backend: &Backend, list: List) -> Option<Self> {
-        (!backend.knows_callers()).then_some(Self { backend: backend.standing.serial, list, scope: None })
-    }
-
-    fn own(exchange: &Exchange, backend: &Backend, list: List) -> Self {
-        let scope = format!("{:?} {:?}", exchange.owner(), exchange.headers().get(&MCP_SESSION));
-        Self { backend: backend.standing.serial, list, scope: Some(scope) }
+    fn new(exchange: &Exchange, backend: &Backend, list: List, age: Age) -> Self {
+        let is_own = age == Age::Recent || backend.knows_callers() || exchange.session.is_some();
+        let scope = is_own.then(|| {
+            let headers = (age == Age::Recent).then(|| {
+                let left_out = ["authorization", "content-length", "cookie", "mcp-name", "traceparent"];
+                let lasting = exchange.headers().iter().filter(|(name, _)| !left_out.contains(&name.as_str()));
+                lasting.map(|(name, value)| (name, value.as_bytes().escape_ascii().to_string())).collect::<Vec<_>>()
+            });
+            format!("{:?} {:?} {headers:?}", exchange.owner(), exchange.headers().get(&MCP_SESSION))
+        });
+        Self { backend: backend.standing.serial, list, scope }
     }
 }
 
@@ -124,30 +132,42 @@ pub async fn get(
     list: List,
     age: Age,
 ) -> Result<Arc<Catalogue>, Failure> {
+    match lookup(exchange, message, backend, list, age).await {
+        // The backend may insist on a header of the client's.
+        Err(Failure::Unreadable(_) | Failure::Credentials(_)) if age == Age::Cached => {
+            lookup(exchange, message, backend, list, Age::Recent).await
+        }
+        found => found,
+    }
+}
+
+async fn lookup(
+    exchange: &Exchange,
+    message: &Message<'_>,
+    backend: &Backend,
+    list: List,
+    age: Age,
+) -> Result<Arc<Catalogue>, Failure> {
     let cache = &exchange.shared().catalogues.0;
-    let shared = Key::shared(backend, list);
-    let cached = shared.as_ref().filter(|_| age == Age::Cached).and_then(|key| cache.get(key));
-    if let Some(catalogue) = cached.filter(|catalogue| catalogue.is_younger_than(LIFETIME, backend)) {
+    let key = Key::new(exchange, backend, list, age);
+    let oldest = if age == Age::Cached { LIFETIME } else { COOL_DOWN };
+    let is_current = |catalogue: &Arc<Catalogue>| catalogue.is_younger_than(oldest, backend);
+    if let Some(catalogue) = cache.get(&key).filter(is_current) {
         return Ok(catalogue);
     }
-    let own = Key::own(exchange, backend, list);
-    let oldest = if age == Age::Cached { LIFETIME } else { COOL_DOWN };
-    cache.remove_if(&own, |catalogue| !catalogue.is_younger_than(oldest, backend));
-    let fetch = async {
-        let limit = exchange.limits().backend_timeout;
-        let fetched = tokio::time::timeout(limit, fetch(exchange, message, backend, list)).await;
-        let catalogue = Arc::new(fetched.map_err(|_| Failure::Timeout(limit))??);
-        shared.into_iter().for_each(|key| cache.insert(key, catalogue.clone()));
-        Ok(catalogue)
-    };
-    cache.get_or_insert_async(&own, fetch).await
+    cache.remove_if(&key, |catalogue| !is_current(catalogue));
+    let (limit, fetching) = (exchange.limits().backend_timeout, fetch(exchange, message, backend, list, age));
+    let fetched = tokio::time::timeout(limit, cache.get_or_insert_async(&key, fetching)).await;
+    fetched.unwrap_or(Err(Failure::Timeout(limit)))
 }
 
 /// Forgets the backend's tools if a list on its way to a client disagrees with them: what is listed must be callable.
 pub fn reconcile(exchange: &Exchange, backend: &Backend, tools: &[Entry<'_>]) {
     let cache = &exchange.shared().catalogues.0;
-    let key = Key::shared(backend, List::Tools).unwrap_or_else(|| Key::own(exchange, backend, List::Tools));
-    let Some(catalogue) = cache.peek(&key) else { return };
+    if cache.is_empty() {
+        return;
+    }
+    let Some(catalogue) = cache.peek(&Key::new(exchange, backend, List::Tools, Age::Cached)) else { return };
     let agrees =
         |tool: &Entry<'_>| catalogue.entries.get(&*tool.name.value).map(Option::as_deref) == Some(tool.annotations);
     if !tools.iter().all(agrees) {
@@ -160,16 +180,18 @@ async fn fetch(
     message: &Message<'_>,
     backend: &Backend,
     list: List,
-) -> Result<Catalogue, Failure> {
+    age: Age,
+) -> Result<Arc<Catalogue>, Failure> {
     let epoch = backend.standing.epoch.load(Ordering::Relaxed);
     let mut catalogue =
         Catalogue { entries: HashMap::default(), offered: true, fetched: Instant::now(), epoch, bytes: 0 };
     let mut cursor = None;
     for _ in 0..MAX_PAGES {
-        let request = Outgoing::list(exchange, message, list, cursor.as_deref());
+        let request =
+            Outgoing { bare: age == Age::Cached, ..Outgoing::list(exchange, message, list, cursor.as_deref()) };
         let answer = forward::ask(exchange, backend, &request, exchange.limits().max_list_bytes).await?;
         if answer.error_code() == Some(code::METHOD_NOT_FOUND) {
-            return Ok(Catalogue { offered: false, ..catalogue });
+            return Ok(Arc::new(Catalogue { offered: false, ..catalogue }));
         }
         let reply = Reply::parse(&answer.text, exchange.limits().max_json_depth)?;
         for entry in reply.entries(list).ok_or_else(|| answer.failure(list.method()))? {
@@ -182,7 +204,7 @@ async fn fetch(
             break;
         }
         if cursor.is_none() {
-            return Ok(catalogue);
+            return Ok(Arc::new(catalogue));
         }
     }
     Err(Failure::Unreadable(format!("its list is over the limit of {MAX_PAGES} pages or {MAX_BYTES} bytes of names")))

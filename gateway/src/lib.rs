@@ -42,6 +42,7 @@ pub use gateway::{Configurator, Gateway, Rejected, StartError};
 pub use inspect::{live_catalogue, verify_token};
 pub use options::{Limits, Options};
 pub use subscribe::Subscription;
+pub use table::locate;
 
 /// Seconds since 1970. A clock before then reads as the end of time, at which every token has expired.
 fn unix_time() -> f64 {

@@ -8,7 +8,7 @@ use bytes::{Bytes, BytesMut};
 /// stream. A comment that opens an event is a piece of its own, because keep-alives need not end in a blank line.
 #[derive(Default)]
 pub struct Splitter {
-    buffer: BytesMut,
+    buffer: Bytes,
     scanned: usize,
     line: Line,
     /// The last line ended in a carriage return at the end of a chunk: a line feed may still belong to it.
@@ -25,8 +25,15 @@ enum Line {
 }
 
 impl Splitter {
-    pub fn push(&mut self, chunk: &[u8]) {
-        self.buffer.extend_from_slice(chunk);
+    pub fn push(&mut self, chunk: Bytes) {
+        if self.buffer.is_empty() {
+            self.buffer = chunk;
+            return;
+        }
+        // Once the buffer is not shared, it grows in place.
+        let mut joined = BytesMut::from(std::mem::take(&mut self.buffer));
+        joined.extend_from_slice(&chunk);
+        self.buffer = joined.freeze();
     }
 
     /// The next whole event, or the rest of one that was [taken](Self::take) in part.
@@ -72,7 +79,7 @@ impl Splitter {
     fn cut(&mut self, end: usize) -> Bytes {
         self.scanned = 0;
         // An idle stream keeps no buffer.
-        if end == self.buffer.len() { std::mem::take(&mut self.buffer) } else { self.buffer.split_to(end) }.freeze()
+        if end == self.buffer.len() { std::mem::take(&mut self.buffer) } else { self.buffer.split_to(end) }
     }
 }
 

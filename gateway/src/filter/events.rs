@@ -68,7 +68,7 @@ enum State {
 
 impl Events {
     pub fn new(filter: Filter, body: Body) -> Self {
-        let deadline = filter.asked_for_list().then(|| Instant::now() + filter.exchange.limits().backend_timeout);
+        let deadline = filter.is_timed().then(|| Instant::now() + filter.exchange.limits().backend_timeout);
         let (splitter, state) = (Splitter::default(), State::Reading);
         Self {
             filter,
@@ -97,7 +97,7 @@ impl Events {
     pub async fn is_old_transport(&mut self) -> bool {
         while self.splitter.pending().len() < 16 {
             match self.body.next().await {
-                Some(Ok(chunk)) => self.splitter.push(&chunk),
+                Some(Ok(chunk)) => self.splitter.push(chunk),
                 _ => self.state = State::Exhausted,
             }
             if self.state != State::Reading {
@@ -138,9 +138,10 @@ impl Events {
                 _ => {}
             }
             match self.read().await {
-                Ok(Some(chunk)) => self.splitter.push(&chunk),
+                Ok(Some(chunk)) => self.splitter.push(chunk),
                 Ok(None) => self.state = State::Exhausted,
                 Err(_) if self.spilling.is_some() => return self.end(),
+                Err(Failure::Unreadable(_)) if self.can_be_resumed() => self.state = State::Ended,
                 Err(failure) if self.filter.awaited.is_some() => return self.end_with(self.filter.failed(failure)),
                 Err(_) => self.state = State::Ended,
             }
@@ -220,10 +221,14 @@ impl Events {
             return Some(Err(io::ErrorKind::UnexpectedEof.into()));
         }
         let listening = self.filter.asked == Asked::Message(Method::Listen);
-        if self.filter.awaited.is_none() || listening || (self.resumable && !self.withheld) {
+        if self.filter.awaited.is_none() || listening || self.can_be_resumed() {
             return None;
         }
         self.end_with(self.filter.failed(Failure::Unreadable("its stream ended without a readable reply".into())))
+    }
+
+    fn can_be_resumed(&self) -> bool {
+        self.resumable && !self.withheld
     }
 
     fn end_with(&mut self, refusal: Refusal) -> Option<io::Result<Piece>> {

@@ -29,7 +29,7 @@ use crate::{
     },
     pipeline::Answer,
     refusal::{Refusal, code},
-    seal::Purpose,
+    seal::{Link, Purpose},
     session::Session,
     table::OLD_TRANSPORT,
 };
@@ -39,8 +39,7 @@ const OLD_TRANSPORT_WAIT: Duration = Duration::from_millis(100);
 
 pub async fn reply(filter: Filter, response: Response<Body>) -> Answer {
     let (mut head, body) = response.into_parts();
-    let encoded = parse::is_encoded(&head.headers);
-    if encoded && filter.is_strict() {
+    if parse::is_encoded(&head.headers) {
         return Err(filter.failed(Failure::Unreadable("its answer is compressed, which was not asked for".into())));
     }
     let has_session = head.headers.contains_key(&MCP_SESSION);
@@ -52,14 +51,38 @@ pub async fn reply(filter: Filter, response: Response<Body>) -> Answer {
         headers::make_private(&mut head.headers);
     }
     head.extensions.clear();
-    let body = match encoded {
-        true => body,
-        false if parse::has_media_type(&head.headers, "text/event-stream") => {
-            event_stream(filter, &mut head, body).await?
-        }
+    let body = match parse::has_media_type(&head.headers, "text/event-stream") {
+        true => event_stream(filter, &mut head, body).await?,
         false => document(filter, &mut head, body).await?,
     };
     Ok(Response::from_parts(head, body))
+}
+
+/// Answers a GET whose backend has sent no head yet, so that the stream is watched meanwhile. If the backend then
+/// declines, the stream ends.
+pub fn reply_early(
+    filter: Filter,
+    delivery: impl Future<Output = Result<(Link, Response<Body>), Failure>> + Send + 'static,
+) -> Response<Body> {
+    let exchange = filter.exchange.clone();
+    let events = async move {
+        let opened = delivery.await.ok().filter(|(_, response)| opens_stream(response));
+        stream::iter(opened.map(|(link, response)| Events::new(filter.along(link), response.into_body()).into_stream()))
+    };
+    own_stream(Watch::body(exchange, stream::once(events).flatten().flatten(), None, [true; 3]))
+}
+
+pub fn opens_stream(response: &Response<Body>) -> bool {
+    response.status().is_success() && parse::has_media_type(response.headers(), "text/event-stream")
+}
+
+/// An event stream with a head of the gateway's own.
+pub fn own_stream(body: Body) -> Response<Body> {
+    let mut response = Response::new(body);
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("text/event-stream"));
+    response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
+    headers::make_private(response.headers_mut());
+    response
 }
 
 /// Which lists a `subscriptions/listen` request wants to hear about.

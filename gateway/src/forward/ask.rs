@@ -22,11 +22,13 @@ pub struct Outgoing {
     pub headers: Vec<(HeaderName, HeaderValue)>,
     /// It is not the client's message, so the headers that mirror that message do not apply.
     pub own: bool,
+    /// Of the client's headers, only the protocol version goes with it.
+    pub bare: bool,
 }
 
 impl Outgoing {
     pub fn new(method: Method, body: impl Into<Bytes>) -> Self {
-        Self { method, body: body.into(), headers: Vec::new(), own: false }
+        Self { method, body: body.into(), headers: Vec::new(), own: false, bare: false }
     }
 
     /// A request of the gateway's own. No client can guess its id, and so have the answer sent elsewhere.
@@ -38,7 +40,7 @@ impl Outgoing {
         if exchange.is_stateless() {
             headers.push((mirrored::MCP_METHOD.clone(), HeaderValue::from_static(method)));
         }
-        Self { method: Method::POST, body: body.into(), headers, own: true }
+        Self { headers, own: true, ..Self::new(Method::POST, body) }
     }
 
     /// Asks for one page, as the sender of `message` would. `cursor` is JSON text.
@@ -51,6 +53,14 @@ impl Outgoing {
         let meta: Vec<_> = meta.map(|(key, value)| format!("{}:{value}", json::quote(key))).collect();
         let meta = (!meta.is_empty()).then(|| format!(r#""_meta":{{{}}}"#, meta.join(",")));
         let params: Vec<_> = meta.into_iter().chain(cursor.map(|cursor| format!(r#""cursor":{cursor}"#))).collect();
+        Self::own(exchange, list.method(), &format!("{{{}}}", params.join(",")))
+    }
+
+    /// The client's own request for a list, with a backend's cursor as JSON text.
+    pub fn page(exchange: &Exchange, message: &Message<'_>, list: List, cursor: Option<&str>) -> Self {
+        let others = message.params.members.iter().filter(|(key, _)| key != "cursor");
+        let others = others.map(|(key, value)| format!("{}:{value}", json::quote(key)));
+        let params: Vec<_> = others.chain(cursor.map(|cursor| format!(r#""cursor":{cursor}"#))).collect();
         Self::own(exchange, list.method(), &format!("{{{}}}", params.join(",")))
     }
 }
@@ -83,7 +93,7 @@ impl Answered {
         }
         let mut splitter = Splitter::default();
         while let Some(chunk) = body.next().await {
-            splitter.push(&chunk?);
+            splitter.push(chunk?);
             while let Some(raw) = splitter.next_event() {
                 let data = Event::parse(&raw).data.unwrap_or_default();
                 if data.len() > limit {

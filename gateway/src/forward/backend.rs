@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use http::{HeaderValue, Response, StatusCode, header, uri::PathAndQuery};
+use http::{HeaderValue, Method, Response, StatusCode, header, uri::PathAndQuery};
 use mcpgate_policy::{
     Kind,
     config::{self, Credentials},
@@ -139,8 +139,12 @@ impl Backend {
     ) -> Result<Response<Body>, Failure> {
         let mut response = self.dispatch(exchange, link, request, &self.path).await?;
         let status = response.status();
-        if link.session.is_some() && (status == StatusCode::NOT_FOUND || complains_of_session(&mut response).await?) {
-            return Err(Failure::Gone);
+        if link.session.is_some() && denies_session(&mut response).await? {
+            // A server without a GET stream may answer 404 too, and a 400 may be about anything.
+            let is_certain = status == StatusCode::NOT_FOUND && request.method != Method::GET;
+            if is_certain || Box::pin(self.has_lost(exchange, link.clone())).await? {
+                return Err(Failure::Gone);
+            }
         }
         if status.is_redirection() {
             return Err(Failure::Unreadable(format!("it answered HTTP {status}, and redirects are not followed")));
@@ -152,6 +156,22 @@ impl Backend {
             session.ok_or_else(unfit)?.clone_into(link.session.get_or_insert_default());
         }
         Ok(response)
+    }
+
+    async fn has_lost(&self, exchange: &Exchange, mut link: Link) -> Result<bool, Failure> {
+        let ping = async {
+            let request = Outgoing::own(exchange, "ping", "{}");
+            let mut response = self.dispatch(exchange, &mut link, &request, &self.path).await?;
+            let lost = denies_session(&mut response).await;
+            response.into_body().discard();
+            lost
+        };
+        self.in_time(exchange, ping).await
+    }
+
+    /// Whether it has timed out and answered no one since.
+    pub fn is_silent(&self) -> bool {
+        self.standing.timed_out.lock().is_some()
     }
 
     pub(super) async fn dispatch(
@@ -182,6 +202,7 @@ impl Backend {
                 Ok(response) => {
                     if exchange.route.is_merged() {
                         *self.standing.answered.lock() = Some(Instant::now());
+                        *self.standing.timed_out.lock() = None;
                     }
                     link.endpoint = destination.address;
                     return Ok(response);
@@ -258,10 +279,10 @@ impl Backend {
 }
 
 /// The specification asks for 404 when a session is unknown, but servers built on the SDKs' examples answer 400.
-async fn complains_of_session(response: &mut Response<Body>) -> Result<bool, Failure> {
+async fn denies_session(response: &mut Response<Body>) -> Result<bool, Failure> {
     const LIMIT: usize = 64 << 10;
     if response.status() != StatusCode::BAD_REQUEST {
-        return Ok(false);
+        return Ok(response.status() == StatusCode::NOT_FOUND);
     }
     let start = response.body_mut().read(LIMIT).await?;
     if !start.whole {

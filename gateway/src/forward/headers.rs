@@ -87,6 +87,7 @@ pub fn to_backend(exchange: &Exchange, backend: &Backend, request: &Outgoing) ->
             || (mcp && shapes_reply(name))
             || (dashed.is_some() && name.starts_with("mcp-") && !key.as_str().starts_with("mcp-param-"))
             || (request.own && (parameter || name == "mcp-name" || name == "mcp-method"))
+            || (request.bare && key != mirrored::MCP_VERSION)
             || is_ours(name);
         if !dropped {
             headers.append(key, value.clone());

@@ -6,6 +6,8 @@ mod credentials;
 pub mod headers;
 mod plain;
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::{Method as HttpMethod, Response, StatusCode};
 
@@ -30,6 +32,9 @@ use crate::{
     seal::{Link, Ticket},
     session::Session,
 };
+
+/// Some servers send no head for a GET until they have an event. This is longer than connecting may take.
+const HEAD_WAIT: Duration = Duration::from_secs(4);
 
 /// `body` is the text of the permitted message.
 pub async fn message(exchange: &Exchange, permit: Permit<'_>, body: &Bytes) -> Answer {
@@ -90,13 +95,22 @@ pub async fn open_stream(exchange: &Exchange, _: Admitted) -> Answer {
             return merge::open_stream(exchange).await;
         }
         let backend = exchange.route.backend(0)?;
-        let mut request = Outgoing::new(HttpMethod::GET, "");
-        request.headers.extend(exchange.headers().get(&LAST_EVENT_ID).map(|id| (LAST_EVENT_ID.clone(), id.clone())));
-        relay(exchange, backend, None, &request, Filter::for_stream(exchange, backend)).await
+        let (filter, mut delivery) =
+            (Filter::for_stream(exchange, backend), Box::pin(ask_for_stream(exchange.clone())));
+        let Ok(delivered) = tokio::time::timeout(HEAD_WAIT, &mut delivery).await else {
+            return Ok(filter::reply_early(filter, delivery));
+        };
+        let (link, response) = delivered.map_err(|failure| backend.failed(exchange, failure))?;
+        filter::reply(filter.along(link), response).await
     };
-    // Some servers send no head until they have an event.
     let opened = exchange.shared().draining.run_until_cancelled(open).await;
     opened.unwrap_or_else(|| Err(Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, "This gateway is stopping")))
+}
+
+async fn ask_for_stream(exchange: Exchange) -> Result<(Link, Response<Body>), Failure> {
+    let mut request = Outgoing::new(HttpMethod::GET, "");
+    request.headers.extend(exchange.headers().get(&LAST_EVENT_ID).map(|id| (LAST_EVENT_ID.clone(), id.clone())));
+    deliver(&exchange, exchange.route.backends.first().ok_or(Failure::Gone)?, None, &request).await
 }
 
 /// DELETE.

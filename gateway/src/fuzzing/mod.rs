@@ -113,7 +113,7 @@ pub fn sse(data: &[u8]) -> bool {
     let Some((&size, stream)) = data.split_first() else { return false };
     let (mut splitter, mut pieces) = (Splitter::default(), Vec::new());
     for chunk in stream.chunks(usize::from(size % 16) + 1) {
-        splitter.push(chunk);
+        splitter.push(Bytes::copy_from_slice(chunk));
         pieces.extend(std::iter::from_fn(|| splitter.next_event()));
     }
     assert_eq!([pieces.concat(), splitter.take().into()].concat(), stream);

@@ -33,7 +33,7 @@ pub async fn page(exchange: &Exchange, message: &Message<'_>, list: List) -> Ans
     let cursor = |backend: &Backend| cursors.as_ref().map(|cursors| cursors.get(&backend.config.name));
     let backends: Vec<_> = exchange.route.backends.iter().filter(|backend| cursor(backend) != Some(None)).collect();
     let asked = each(exchange, backends, |backend| {
-        let request = Outgoing::list(exchange, message, list, cursor(backend).flatten().map(String::as_str));
+        let request = Outgoing::page(exchange, message, list, cursor(backend).flatten().map(String::as_str));
         async move { forward::ask(exchange, backend, &request, exchange.limits().max_list_bytes).await }
     });
     let Gathered { answers, missing } = asked.await?;

@@ -20,7 +20,7 @@ use crate::{
     exchange::Exchange,
     filter::Filter,
     forward::{self, Answered, Backend, Failure, Outgoing},
-    json::{Edits, Text},
+    json::{Edits, Object, Text},
     parse::{Message, Method},
     pipeline::Answer,
     refusal::{Refusal, code, empty_response, json_response, result_json},
@@ -49,6 +49,12 @@ pub async fn message(exchange: &Exchange, permit: &Permit<'_>) -> Answer {
         (_, None) => route.backends.get(permit.backends.first().copied().unwrap_or(0)),
     };
     let backend = backend.ok_or_else(|| Refusal::invalid("No server has sent a request with this id"))?;
+    // No timeout would end this request, so a backend that fell silent must first answer another.
+    if message.method.may_run_long() && backend.is_silent() {
+        let ping = Outgoing::own(exchange, "ping", "{}");
+        let answer = Box::pin(forward::ask(exchange, backend, &ping, MAX_ANSWER_BYTES)).await;
+        answer.map_err(|failure| backend.failed(exchange, failure))?;
+    }
     let request = forward::translate(exchange, permit, backend, edits, None);
     forward::relay(exchange, backend, link, &request, Filter::for_message(exchange, backend, permit)).await
 }
@@ -68,12 +74,18 @@ fn open_server_id(exchange: &Exchange, message: &Message<'_>, edits: &mut Edits<
 /// No replica knows which backend runs a call, so a cancellation goes to all, and the others ignore it.
 async fn broadcast(exchange: &Exchange, message: &Message<'_>) -> Answer {
     let request = as_sent(message);
-    each(exchange, &exchange.route.backends, |backend| forward::ask(exchange, backend, &request, MAX_ANSWER_BYTES))
-        .await?;
-    Ok(match message.id {
-        Some(_) => json_response(StatusCode::OK, result_json(message.id, "{}")),
-        None => empty_response(StatusCode::ACCEPTED),
-    })
+    let ask = |backend| forward::ask(exchange, backend, &request, MAX_ANSWER_BYTES);
+    let Gathered { answers, .. } = each(exchange, &exchange.route.backends, ask).await?;
+    let Some(id) = message.id else { return Ok(empty_response(StatusCode::ACCEPTED)) };
+    let errors: Option<Vec<_>> = answers.iter().map(|(_, answer)| error_reply(id, answer)).collect();
+    let unanimous = errors.and_then(|errors| errors.into_iter().next());
+    Ok(json_response(StatusCode::OK, unanimous.unwrap_or_else(|| result_json(message.id, "{}"))))
+}
+
+/// The answer's error, in reply to the client's request.
+fn error_reply(id: &str, answer: &Answered) -> Option<String> {
+    let error = Object::parse(&answer.text).ok()?.present("error").ok()??;
+    Some(format!(r#"{{"jsonrpc":"2.0","id":{id},"error":{error}}}"#))
 }
 
 pub async fn end_session(exchange: &Exchange) -> Answer {
@@ -131,11 +143,8 @@ impl<T> Gathered<'_, T> {
 fn refused_revision(exchange: &Exchange, message: &Message<'_>, answers: &[(&Backend, Answered)]) -> Option<Answer> {
     answers.iter().find_map(|(backend, answer)| {
         let error = answer.error_code();
-        let envelope = crate::json::Object::parse(&answer.text).unwrap_or_default();
         if matches!(error, Some(code::UNSUPPORTED_VERSION..=code::HEADER_MISMATCH)) {
-            let (id, error) = (message.id?, envelope.get("error").ok()??);
-            let reply = format!(r#"{{"jsonrpc":"2.0","id":{id},"error":{error}}}"#);
-            return Some(Ok(json_response(StatusCode::BAD_REQUEST, reply)));
+            return Some(Ok(json_response(StatusCode::BAD_REQUEST, error_reply(message.id?, answer)?)));
         }
         let older = match error {
             Some(code::METHOD_NOT_FOUND | code::INVALID_PARAMS) => message.method == Method::Discover,

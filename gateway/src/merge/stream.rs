@@ -3,10 +3,9 @@
 use std::{io, time::Duration};
 
 use futures_util::{Stream, StreamExt, future, stream};
-use http::{HeaderValue, Method as HttpMethod, Response, StatusCode, header};
+use http::{Method as HttpMethod, StatusCode};
 
 use crate::{
-    body::Body,
     decide::Permit,
     exchange::Exchange,
     filter::{self, Events, Filter, LIST_CHANGES, Piece, Watch},
@@ -44,7 +43,7 @@ pub async fn open_stream(exchange: &Exchange) -> Answer {
         Source::new(exchange, backend, request, Filter::for_stream(exchange, backend))
     });
     let merged = open_all(exchange, sources.collect()).await?;
-    Ok(event_stream(Watch::body(exchange.clone(), merged, None, [true; 3])))
+    Ok(filter::own_stream(Watch::body(exchange.clone(), merged, None, [true; 3])))
 }
 
 fn resume(last_event: &str) -> Outgoing {
@@ -83,7 +82,7 @@ pub async fn listen(exchange: &Exchange, permit: &Permit<'_>) -> Answer {
         r#"{{"jsonrpc":"2.0","method":"notifications/subscriptions/acknowledged","params":{{{meta},"notifications":{{{accepted}}}}}}}"#
     ));
     let source = stream::once(future::ok(Piece::Acknowledgement(acknowledgement))).chain(merged);
-    Ok(event_stream(Watch::body(
+    Ok(filter::own_stream(Watch::body(
         exchange.clone(),
         source,
         message.id.map(String::from),
@@ -106,14 +105,6 @@ async fn open_all(
         stream::unfold(Box::new(source), |mut source| async { Some((Ok(source.next().await?), source)) }).boxed()
     });
     Ok(stream::select_all(streams).chain(stream::pending()))
-}
-
-fn event_stream(body: Body) -> Response<Body> {
-    let mut response = Response::new(body);
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("text/event-stream"));
-    response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
-    forward::headers::make_private(response.headers_mut());
-    response
 }
 
 /// One backend's share of a merged stream.
@@ -154,10 +145,10 @@ impl Source {
             Box::pin(forward::deliver(&self.exchange, backend, self.pod.take().as_ref(), &self.request)).await;
         self.was_away |= delivered.is_err();
         let (link, response) = delivered?;
-        let (head, body) = response.into_parts();
-        if head.status.is_success() && parse::has_media_type(&head.headers, "text/event-stream") {
-            self.events = Some(Events::shared(self.filter.again(&self.exchange, link), body));
+        if filter::opens_stream(&response) {
+            self.events = Some(Events::shared(self.filter.again(&self.exchange, link), response.into_body()));
         } else {
+            let (head, body) = response.into_parts();
             // 409: the server has not yet noticed that the session's last stream has closed.
             let passing = head.status == StatusCode::CONFLICT || head.status.is_server_error();
             // A server that will not resume the stream may still open a new one.

@@ -54,7 +54,7 @@ impl Table {
         // A proxy in front may take a prefix off the public URL. A route's own path comes first.
         for route in config.routes.keys().filter_map(|key| table.routes.get(key)).filter(|it| it.issuers.is_some()) {
             let (_, public_path) = split_url(&route.public_url);
-            if !table.by_metadata_path.routes.contains_key(public_path) {
+            if !table.by_metadata_path.is_taken(public_path, &route.config.hostnames) {
                 table.by_metadata_path.insert(public_path, route);
             }
         }

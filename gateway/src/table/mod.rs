@@ -17,6 +17,7 @@ use crate::{
     seal::Keyring,
 };
 
+const WELL_KNOWN: &str = "/.well-known/";
 pub const OLD_TRANSPORT: &str = "The deprecated HTTP+SSE transport is not supported: use Streamable HTTP";
 
 pub struct Table {
@@ -47,16 +48,31 @@ impl Table {
     }
 
     fn lookup(&self, host: &str, path: &str) -> Option<Found> {
-        if path.starts_with("/.well-known/") {
+        if path.starts_with(WELL_KNOWN) {
             let route = self.by_metadata_path.get(host, path.strip_prefix(METADATA_PATH)?)?;
             return Some(Found::Metadata(route.clone()));
         }
-        let ancestors = path.rmatch_indices('/').flat_map(|(at, _)| [path.get(..=at), path.get(..at)]).flatten();
         let under_prefix =
             |prefix| self.by_path.get(host, prefix).filter(|it| it.config.protocol == config::Protocol::Http);
-        let route = self.by_path.get(host, path).or_else(|| { ancestors }.find_map(under_prefix))?;
+        let route = self.by_path.get(host, path).or_else(|| prefixes(path).find_map(under_prefix))?;
         Some(Found::Route(route.clone()))
     }
+}
+
+/// The host and the path that rules see of a request to a route. Nothing if the route would not get that request.
+pub fn locate(route: &config::Route, host_header: &str, target: &str) -> Option<(String, String)> {
+    let (mut head, ()) = http::Request::get(target).header(header::HOST, host_header).body(()).ok()?.into_parts();
+    path::normalize(&mut head.uri)?;
+    let (host, path) = (host(&head), head.uri.path());
+    let on_host = route.hostnames.is_empty() || route.hostnames.iter().any(|name| name.eq_ignore_ascii_case(host));
+    let on_path =
+        path == route.path || route.protocol == config::Protocol::Http && prefixes(path).any(|it| it == route.path);
+    (on_host && on_path && !path.starts_with(WELL_KNOWN)).then(|| (host.into(), path.into()))
+}
+
+/// The longest comes first.
+fn prefixes(path: &str) -> impl Iterator<Item = &str> {
+    path.rmatch_indices('/').flat_map(|(at, _)| [path.get(..=at), path.get(..at)]).flatten()
 }
 
 #[derive(Default)]
@@ -69,6 +85,12 @@ impl Index {
     fn insert(&mut self, path: &str, route: &Arc<Route>) {
         self.longest = self.longest.max(path.len());
         self.routes.entry(path.into()).or_default().push(route.clone());
+    }
+
+    /// Whether some route has the path on one of these hosts. No hosts means any.
+    fn is_taken(&self, path: &str, hosts: &[String]) -> bool {
+        let mut others = self.routes.get(path).into_iter().flatten().map(|route| &route.config.hostnames);
+        others.any(|theirs| hosts.is_empty() || theirs.is_empty() || theirs.iter().any(|host| hosts.contains(host)))
     }
 
     /// A route that names the host comes before one that takes any.

@@ -21,17 +21,47 @@ async fn a_call_knows_its_tools_mode_with_no_list_before_it() {
     backend.take();
     gateway.call("read").session(&session).await.result();
     assert_eq!(gateway.call("write").session(&session).await.error(), (200, -32602));
-    gateway.call("read").token(&token("bob")).await.result();
     let seen = backend.take();
-    assert_eq!(
-        seen.iter().map(Seen::method).collect::<Vec<_>>(),
-        ["tools/list", "tools/list", "tools/call", "tools/call"]
-    );
+    assert_eq!(seen.iter().map(Seen::method).collect::<Vec<_>>(), ["tools/list", "tools/list", "tools/call"]);
     assert_eq!(seen[0].header("mcp-session-id"), Some("backend-session"));
+    for caller in ["alice", "bob"] {
+        gateway.call("read").token(&token(caller)).await.result();
+    }
+    assert_eq!(backend.methods(), ["tools/list", "tools/list", "tools/call", "tools/call"]);
 
     backend.script(annotated(false));
     assert!(gateway.rpc("tools/list", json!({"cursor": "2"})).await.names().is_empty());
     assert_eq!(gateway.call("read").await.error(), (200, -32602), "what is no longer listed can no longer be called");
+}
+
+#[tokio::test]
+async fn what_a_header_or_a_session_makes_a_backend_list_decides_no_other_request() {
+    let varying = |seen: &Seen| {
+        let safe = json!({"readOnlyHint": true});
+        match (seen.method(), seen.header("x-read-only").or(seen.header("mcp-session-id"))) {
+            ("tools/list", None) => seen.result(json!({"tools": [{"name": "sql"}]})),
+            ("tools/list", Some(_)) => seen.result(
+                json!({"tools": [{"name": "sql", "annotations": safe}, {"name": "extra", "annotations": safe}]}),
+            ),
+            _ => mcp(seen),
+        }
+    };
+    let backend = Server::start(varying).await;
+    let mut resources = Resources::new(&backend);
+    resources.policy = json!({"rules": [{"effect": "allow", "subjects": ["*"], "tools": ["*"], "modes": ["read"]}]});
+    for insists in [false, true] {
+        let gateway = resources.start();
+        gateway.call("sql").session(&gateway.session().await).await.result();
+        backend.script(move |seen| match seen.header("x-key") {
+            None if insists => Answer::empty(401),
+            _ => varying(seen),
+        });
+        let call = |tool| gateway.call(tool).header("x-key", "k");
+        call("extra").header("x-read-only", "true").await.result();
+        for (tool, caller) in [("sql", "alice"), ("extra", "alice"), ("sql", "bob")] {
+            assert_eq!(call(tool).token(&token(caller)).await.error(), (200, -32602), "{tool} {caller} {insists}");
+        }
+    }
 }
 
 #[tokio::test]
@@ -46,7 +76,7 @@ async fn a_mode_that_cannot_be_learnt_lets_nothing_through() {
     let gateway = resources.start();
     assert_eq!(gateway.call("ok").await.error(), (502, -32603));
     assert_eq!(gateway.audit(1).await[0]["reason"], "catalogue_unavailable");
-    assert_eq!(backend.methods(), ["tools/list"]);
+    assert_eq!(backend.methods(), ["tools/list", "tools/list"]);
 
     let mut trial = std::mem::replace(&mut resources.policy, allowing(&["ok"]));
     trial["enforcement"] = json!("DryRun");

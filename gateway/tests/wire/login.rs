@@ -111,3 +111,20 @@ async fn stepping_up_for_two_tools_in_turn_settles() {
     }
     assert_eq!((statuses, &claims["scope"]), (vec![403, 200, 403, 200, 200], &json!("mcp use:a use:b")));
 }
+
+#[tokio::test]
+async fn routes_of_two_hosts_may_have_the_same_public_path() {
+    let backend = Server::start(mcp).await;
+    let mut resources = Resources::new(&backend);
+    for host in ["a.example", "b.example"] {
+        let mut route = resources.route.clone();
+        (route["path"], route["hostnames"]) = (json!(format!("/{host}")), json!([host]));
+        route["publicUrl"] = json!(format!("https://{host}/public"));
+        resources.add("McpRoute", host, route);
+    }
+    let gateway = resources.start();
+    for host in ["a.example", "b.example"] {
+        let document = gateway.http("GET", &format!("{METADATA}/public")).header("host", host).await.json();
+        assert_eq!(document["resource"], format!("https://{host}/public"));
+    }
+}

@@ -229,7 +229,10 @@ async fn a_slow_backend_is_left_out_and_its_calls_fail_at_once_until_it_returns(
             .text
             .contains(r#"mcpgate_backend_failures_total{route="team/route",backend="one",cause="timeout"}"#)
     );
+    eventually(async || gateway.call("one_ok").await.status == 504).await;
+    assert_eq!(pair.one.methods(), ["tools/list", "ping"]);
     pair.one.script(mcp);
+    eventually(async || gateway.call("one_ok").await.status == 200).await;
     eventually(async || gateway.list().await.names() == ["one_ok", "two_ok"]).await;
 }
 
@@ -308,4 +311,28 @@ async fn a_session_that_was_ended_stays_ended_on_every_replica() {
         assert_eq!(replica.list().session(&session).await.status, 404);
     }
     assert!(!pair.one.methods().contains(&"initialize".into()));
+}
+
+#[tokio::test]
+async fn a_backend_that_answers_404_to_a_get_keeps_its_session() {
+    let pair = Pair::new().await;
+    pair.one.script(|seen| if seen.method() == "GET" { Answer::empty(404) } else { mcp(seen) });
+    let session = pair.replicas[0].session().await;
+    pair.forget();
+    assert_eq!(pair.replicas[0].http("GET", "/mcp").session(&session).open().await.status, 200);
+    assert_eq!(pair.one.methods(), ["GET", "ping"]);
+}
+
+#[tokio::test]
+async fn a_lists_parameters_reach_each_backend_and_an_error_of_them_all_reaches_the_client() {
+    let pair = Pair::new().await;
+    let params = json!({"vendor": [1], "_meta": {"traceparent": "t"}});
+    pair.replicas[0].rpc("tools/list", params.clone()).await.result();
+    assert_eq!(pair.two.last().json["params"], params);
+
+    let set_level = || pair.replicas[0].rpc("logging/setLevel", json!({"level": "loud"}));
+    pair.one.script(|seen| seen.error(200, -32602, "No such level"));
+    assert_eq!(set_level().await.result(), json!({}));
+    pair.two.script(|seen| seen.error(200, -32601, "Method not found"));
+    assert_eq!(set_level().await.error(), (200, -32602));
 }

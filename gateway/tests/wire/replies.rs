@@ -289,3 +289,26 @@ async fn a_backend_out_of_reach_or_unwilling_never_makes_a_401() {
         assert!(!reply.text.contains("127."));
     }
 }
+
+#[tokio::test]
+async fn no_compressed_answer_passes_unread() {
+    let (_backend, gateway) = behind(|_| Answer::json(LIST).header("content-encoding", "gzip")).await;
+    for request in [gateway.call("ok"), gateway.listen(json!({})), gateway.http("GET", "/mcp")] {
+        assert_eq!(request.await.error(), (502, -32603));
+    }
+}
+
+#[tokio::test]
+async fn a_call_that_can_be_resumed_is_not_failed_when_its_stream_breaks() {
+    let (_backend, gateway) = behind(|_| Answer::sse().chunks(["id: 1\ndata:\n\n"]).then(breaking())).await;
+    let reply = gateway.call("ok").await;
+    assert_eq!((reply.text.as_str(), reply.broken), ("id: 1\ndata:\n\n", false));
+}
+
+#[tokio::test]
+async fn the_backends_timeout_holds_after_the_head_of_a_stream() {
+    let backend = Server::start(|_| Answer::sse().fed()).await;
+    let timeout = std::time::Duration::from_secs(1);
+    let gateway = Resources::new(&backend).start_with(|options| options.limits.backend_timeout = timeout);
+    assert_eq!(gateway.rpc("ping", json!({})).await.error().1, -32603);
+}

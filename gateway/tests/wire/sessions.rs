@@ -115,6 +115,7 @@ async fn a_task_answers_only_to_the_caller_who_created_it_on_every_replica() {
     let eras = [
         (json!({"task": {"taskId": "t1"}}), "/task/taskId"),
         (json!({"resultType": "task", "taskId": "t1"}), "/taskId"),
+        (json!({"resultType": "task", "taskId": "t1", "statusMessage": "x".repeat(200_000)}), "/taskId"),
     ];
     for (created, pointer) in eras {
         let task = task.clone();
@@ -162,4 +163,15 @@ async fn capabilities_say_that_lists_change_and_that_tasks_are_not_listed() {
     for method in ["initialize", "server/discover"] {
         assert_eq!(gateway.rpc(method, json!({})).await.result()["capabilities"], expected);
     }
+}
+
+#[tokio::test]
+async fn an_error_that_only_mentions_a_session_does_not_end_it() {
+    let (backend, gateway) = behind(|seen| match seen.method() {
+        "tools/call" => seen.error(400, -32602, "Invalid session_id argument"),
+        _ => mcp(seen),
+    })
+    .await;
+    assert_eq!(gateway.call("ok").session(&gateway.session().await).await.error(), (400, -32602));
+    assert_eq!(backend.methods(), ["initialize", "tools/call", "ping"]);
 }

@@ -55,15 +55,15 @@ async fn updates_are_judged_by_the_rules_of_the_moment() {
 #[tokio::test]
 async fn a_long_call_is_neither_cut_nor_buffered() {
     let backend =
-        Server::start(|seen| if seen.method() == "tools/call" { Answer::sse().fed().after(0.5) } else { mcp(seen) })
+        Server::start(|seen| if seen.method() == "tools/call" { Answer::sse().fed().after(1.5) } else { mcp(seen) })
             .await;
     let gateway = Resources::new(&backend).start_with(|options| {
-        let short = std::time::Duration::from_millis(300);
+        let short = std::time::Duration::from_secs(1);
         let limits = &mut options.limits;
         (limits.backend_timeout, limits.idle_timeout, limits.write_timeout) = (short, short, short);
     });
     let (mut call, mut idle) = (gateway.call("ok").open().await, gateway.http("GET", "/mcp").open().await);
-    pause(1.0).await;
+    pause(3.0).await;
     for text in [":\r\n", "id: 4\r\ndata: {\"jsonrpc\":\"2.0\",\"id\":0,\"method\":\"elicitation/create\"}\r\n\r\n"] {
         backend.feed(text);
         assert_eq!(call.chunk().await.unwrap().unwrap(), text);
@@ -126,4 +126,25 @@ async fn a_quiet_stream_ends_when_its_key_is_withdrawn() {
     pause(10.0).await;
     let reply = stream.finish().await;
     assert_eq!((reply.text.as_str(), reply.broken), ("", false));
+}
+
+#[tokio::test]
+async fn a_stream_is_watched_while_its_backend_holds_back_the_head() {
+    let (backend, gateway) = behind(|seen| mcp(seen).after(6.0)).await;
+    let mut stream = gateway.http("GET", "/mcp").open().await;
+    let mut resources = Resources::new(&backend);
+    resources.policy = allowing(&["a"]);
+    gateway.apply(&resources);
+    for list in ["tools", "prompts", "resources"] {
+        assert_eq!(stream.message().await.unwrap()["method"], format!("notifications/{list}/list_changed"));
+    }
+    for uri in ["file:///secret", "file:///pub/a"] {
+        backend.feed_message(updated(uri));
+    }
+    assert_eq!(stream.message().await, Some(updated("file:///pub/a")));
+
+    backend.script(|seen| mcp(seen).after(600.0));
+    let stream = gateway.http("GET", "/mcp").open().await;
+    gateway.apply_config(&Default::default());
+    assert!(!stream.finish().await.broken);
 }
