@@ -21,7 +21,9 @@ pub fn pattern(data: &[u8]) {
         assert_eq!(uri::normalize(&normal).as_deref(), Some(&*normal));
     }
     if let (Ok(pattern), Some(glob)) = (Pattern::new(Kind::Resource, written), uri::normalize(written)) {
-        assert_eq!(pattern.matches(&normal), written == "*" || by_definition(&glob, &normal, b'/'));
+        let [hosts, host] = [&glob, &normal].map(|text| uri::authority(text));
+        let stays = !hosts.contains('*') || hosts.contains("**") || by_definition(hosts.trim_end(), host, 0);
+        assert_eq!(pattern.matches(&normal), written == "*" || stays && by_definition(&glob, &normal, b'/'));
     }
 }
 
@@ -48,8 +50,9 @@ fn matching_agrees_with_the_definition() {
         |parts: &[&str]| -> String { (0..random.usize(..8)).map(|_| parts[random.usize(..parts.len())]).collect() };
     for _ in 0..50_000 {
         let (written, name) =
-            (text(&["a", "B", ".", "/", "*", "*"]), text(&["a", "a", "b", "B", ".", "/", "%61", "%", ":"]));
+            (text(&["a", "B", ".", "/", "*", "*"]), text(&["a", "a", "b", "B", ".", "/", "%61", "%", ":", "#"]));
         pattern(format!("{written}\n{name}").as_bytes());
         pattern(format!("file:{written}\nFile:{name}").as_bytes());
+        pattern(format!("db://{written}\ndb://{name}").as_bytes());
     }
 }

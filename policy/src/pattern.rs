@@ -18,6 +18,8 @@ pub(crate) struct Pattern {
     prefix: Box<[u8]>,
     middle: Box<[Token]>,
     suffix: Box<[u8]>,
+    /// A URI's authority must match this by itself, or `https://*.example.com/` would grant `https://a.b#.example.com/`.
+    authority: Option<Box<Self>>,
 }
 
 impl Pattern {
@@ -28,7 +30,9 @@ impl Pattern {
             Kind::Tool | Kind::Prompt => Self::parse(text, Token::Until(b'.')),
             Kind::Resource => {
                 let normal = uri::normalize(text).ok_or("a URI pattern cannot hold `..` or control characters")?;
-                Self::parse(&normal, Token::Until(b'/'))
+                let authority = Some(uri::authority(&normal)).filter(|it| it.contains('*') && !it.contains("**"));
+                let authority = authority.map(|it| Self::unbroken(it.trim_end())).transpose()?.map(Box::new);
+                Ok(Self { authority, ..Self::parse(&normal, Token::Until(b'/'))? })
             }
         }
     }
@@ -55,7 +59,12 @@ impl Pattern {
             [byte] => Token::Byte(*byte),
             _ => Token::Any,
         });
-        Ok(Self { prefix: prefix.as_bytes().into(), middle: middle.collect(), suffix: suffix.as_bytes().into() })
+        Ok(Self {
+            prefix: prefix.as_bytes().into(),
+            middle: middle.collect(),
+            suffix: suffix.as_bytes().into(),
+            authority: None,
+        })
     }
 
     /// What every match starts with.
@@ -75,13 +84,14 @@ impl Pattern {
 
     /// What a match costs for every 32 bytes of text, in comparisons of a byte.
     pub fn work(&self) -> usize {
-        if self.middle.len() > 1 { 32 * self.middle.len() } else { 1 }
+        let own = if self.middle.len() > 1 { 32 * self.middle.len() } else { 1 };
+        own + self.authority.as_ref().map_or(0, |authority| authority.work())
     }
 
     /// Whether this plainly matches all that `other` does. It may miss cases with several wildcards.
     pub fn covers(&self, other: &Self) -> bool {
         if let Some(text) = other.literal() {
-            return self.run(text, |a, b| a == b);
+            return str::from_utf8(text).is_ok_and(|text| self.matches(text));
         }
         let front = other.prefix.strip_prefix(&*self.prefix);
         let Some((front, back)) = front.zip(other.suffix.strip_suffix(&*self.suffix)) else { return false };
@@ -97,6 +107,7 @@ impl Pattern {
 
     pub fn matches(&self, text: &str) -> bool {
         self.run(text.as_bytes(), |a, b| a == b)
+            && self.authority.as_ref().is_none_or(|authority| authority.matches(uri::authority(text)))
     }
 
     pub fn matches_ignoring_case(&self, text: &str) -> bool {
@@ -201,6 +212,12 @@ mod tests {
             (Kind::Resource, "*", "file:///a/b", true),
             (Kind::Resource, "file:///pub/*", "file:///pub/a.txt", true),
             (Kind::Resource, "file:///pub/*", "file:///pub/a/b", false),
+            (Kind::Resource, "https://*.ex.com/**", "https://a.ex.com/b?c#d", true),
+            (Kind::Resource, "https://*.ex.com/**", "https://evil.com#.ex.com/a", false),
+            (Kind::Resource, "https://*.ex.com/**", "https://evil.com?.ex.com/a", false),
+            (Kind::Resource, "https://*.ex.com:*/**", "https://evil.com\\.ex.com:1/a", false),
+            (Kind::Resource, "db://*", "db://users?limit=1", true),
+            (Kind::Resource, "file://**.md", "file:///a/b.md", true),
             (Kind::Resource, "FILE:///%70ub/**", "file:///pub/a/b", true),
         ] {
             assert_eq!(Pattern::new(kind, pattern).unwrap().matches(text), expected, "{pattern} on {text}");

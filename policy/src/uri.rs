@@ -62,6 +62,12 @@ pub(crate) fn lenient_patterns(pattern: &str) -> Vec<String> {
     patterns
 }
 
+/// The user, host and port, as a URL parser would read them.
+pub(crate) fn authority(uri: &str) -> &str {
+    let Parts { scheme, user, host, .. } = Parts::of(uri.split('\\').next().unwrap_or(uri));
+    uri.get(scheme.len()..scheme.len() + user.len() + host.len()).unwrap_or_default()
+}
+
 /// A normal URI in decoded pieces.
 struct Plain {
     /// With single forward slashes, and without a user, a default port or host, or a final slash.

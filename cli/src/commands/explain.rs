@@ -115,6 +115,7 @@ impl Args {
         });
         let review = Review::load(&self.resources.paths)?;
         let route = review.route(self.route.as_deref())?;
+        route.check_backend(self.backend.as_deref())?;
         ensure!(thing.is_some() || route.is_http(), "give --tool, --prompt or --resource");
 
         let (caller, rejection) = match self.verify(route)? {

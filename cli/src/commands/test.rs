@@ -82,10 +82,8 @@ impl Args {
     fn named_suites(&self) -> anyhow::Result<Vec<Document>> {
         let mut suites = Vec::new();
         for path in paths::expand(&self.tests)? {
-            let is_suite =
-                |document: &Document| document.has("tests") || document.has("version") && document.has("callers");
             let documents = Source::read(&path)?.documents()?.into_iter();
-            suites.extend(documents.filter(|document| self.tests.contains(&path) || is_suite(document)));
+            suites.extend(documents.filter(|document| self.tests.contains(&path) || document.is_suite()));
         }
         Ok(suites)
     }

@@ -107,6 +107,13 @@ pub struct Document {
 }
 
 impl Document {
+    /// Whether it is meant as a file of tests, even if that key is misspelt.
+    pub fn is_suite(&self) -> bool {
+        let is_telling = |key: &String| key == "callers" || !mcpgate_policy::did_you_mean(key, ["tests"]).is_empty();
+        self.has("tests")
+            || self.has("version") && self.value().as_object().is_some_and(|fields| fields.keys().any(is_telling))
+    }
+
     pub fn value(&self) -> Value {
         self.node.to_value()
     }
@@ -229,7 +236,7 @@ impl Files {
             _ if RESOURCE_FIELDS.iter().any(|field| document.has(field)) => {
                 self.problems.push(problem("this resource has no `kind`"));
             }
-            _ if document.has("tests") => self.tests.push(document),
+            _ if document.is_suite() => self.tests.push(document),
             _ if OTHER_FILES.iter().any(|field| document.has(field)) => {}
             _ => self.problems.push(Problem { severity: Severity::Warning, ..problem("skipped: this has no `kind`") }),
         }

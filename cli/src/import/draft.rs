@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use mcpgate_policy::{Environment, Object, compile};
+use mcpgate_policy::{Class, Environment, Object, compile};
 use serde_json::{Value, json};
 
 use super::{secrets, table::Table};
@@ -135,12 +135,14 @@ impl Draft {
         self.outline = Some(self.resource("McpRoute", &name, spec));
     }
 
-    /// Turns each error that `check` would report into something to do.
+    /// Turns each error that `check` would report into something to do, and each doubt about a rule into a note.
     pub fn check(&mut self) {
         let objects: Vec<Object> = self.resources.iter().cloned().filter_map(Object::parse).collect();
         for diagnostic in compile(&objects, &Environment::FilesWithoutSecrets).diagnostics {
             if diagnostic.is_error() {
                 self.todo(format!("fix {diagnostic}"));
+            } else if diagnostic.class == Class::Invalid {
+                self.warn(diagnostic.to_string());
             }
         }
     }

@@ -55,8 +55,9 @@ impl Changes {
                 changes.not_compared.extend(unsampled::caveats(key, old, new));
                 let gains = changes.gains.len();
                 changes.compare(key, old, new, sample);
-                if let Some((old, new)) = old.zip(new).filter(|_| changes.gains.len() == gains) {
-                    changes.not_compared.extend(unsampled::lifted(key, old, new));
+                if let Some(new) = new.filter(|_| changes.gains.len() == gains) {
+                    changes.not_compared.extend(old.into_iter().flat_map(|old| super::untried::lifted(key, old, new)));
+                    changes.not_compared.extend(super::untried::granted(key, old, new));
                 }
             }
         }

@@ -10,6 +10,7 @@ pub mod replay;
 pub mod samples;
 pub mod suite;
 pub mod unsampled;
+mod untried;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 

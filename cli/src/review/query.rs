@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, net::IpAddr};
 use mcpgate_policy::{
     Arguments, Caller, Decision, Item, Kind, Outcome, Reason, Request, Step, Verdict,
     config::{Auth, Protocol},
+    did_you_mean,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -181,6 +182,14 @@ impl Route {
         caller.issuer().is_none_or(is_own)
     }
 
+    pub fn check_backend(&self, name: Option<&str>) -> anyhow::Result<()> {
+        let names = || self.config.backends.iter().map(|backend| backend.name.as_str());
+        match name.filter(|name| self.config.unavailable.is_none() && names().all(|known| known != *name)) {
+            Some(name) => anyhow::bail!("{} has no backend `{name}`{}", self.key, did_you_mean(name, names())),
+            None => Ok(()),
+        }
+    }
+
     pub fn is_http(&self) -> bool {
         self.config.protocol == Protocol::Http
     }
@@ -202,6 +211,12 @@ impl Route {
 
     fn run(&self, query: Query<'_>, explain: bool) -> (Answer, Vec<Step>) {
         let Self { config, engine, .. } = self;
+        let host = query.http.host.as_deref().or(config.hostnames.first().map(String::as_str)).unwrap_or("localhost");
+        let Some((host, path)) =
+            mcpgate_gateway::locate(config, host, query.http.path.as_deref().unwrap_or(&config.path))
+        else {
+            return (Answer::refusal("no_route", "the route does not answer on this host and path"), Vec::new());
+        };
         let anonymous = Caller::anonymous();
         let caller = match query.caller {
             _ if config.unavailable.is_some() => return (Answer::because(Reason::RouteUnavailable), Vec::new()),
@@ -218,8 +233,8 @@ impl Route {
         let request = Request {
             mcp_method: query.thing.map_or("", |thing| thing.kind.method()),
             method: query.http.method.as_deref().unwrap_or(if self.is_http() { "GET" } else { "POST" }),
-            path: query.http.path.as_deref().unwrap_or(&config.path),
-            host: query.http.host.as_deref().or(config.hostnames.first().map(String::as_str)).unwrap_or("localhost"),
+            path: &path,
+            host: &host,
             headers: &headers,
             source: query.http.source,
         };

@@ -104,6 +104,7 @@ impl<'a> Run<'a> {
 
     fn case(&mut self, suite: &Suite, case: &Case, file: &str, place: &str) -> anyhow::Result<Outcome> {
         let route = self.review.route(case.route.as_deref().or(suite.route.as_deref()))?;
+        route.check_backend(case.backend.as_deref())?;
         let claims = match (&case.caller, &case.claims) {
             (Some(_), Some(_)) => bail!("give caller or claims, not both"),
             (Some(name), None) => Some(suite.callers.get(name).ok_or_else(|| {

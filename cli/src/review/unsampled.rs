@@ -36,6 +36,10 @@ pub fn rules_only_in<'a>(route: Option<&'a Route>, other: Option<&Route>) -> Vec
     own.filter(|(policy, rule)| !others.contains(&meaning(policy, rule))).collect()
 }
 
+pub fn label(policy: &Policy, rule: &Rule) -> String {
+    format!("{} of {}", rule.name.clone().unwrap_or_else(|| format!("rules[{}]", rule.index)), policy.name)
+}
+
 pub fn caveats(key: &str, old: Option<&Route>, new: Option<&Route>) -> Vec<Caveat> {
     let mut caveats = Vec::new();
     let mut add = |may_widen: bool, message: String| {
@@ -45,10 +49,9 @@ pub fn caveats(key: &str, old: Option<&Route>, new: Option<&Route>) -> Vec<Cavea
     for (is_new, side, other) in [(true, new, old), (false, old, new)] {
         let how = if is_new { "is new or changed" } else { "is gone or changed" };
         for (policy, rule) in rules_only_in(side, other).into_iter().filter(|(_, rule)| rule.when.is_some()) {
-            let name = rule.name.clone().unwrap_or_else(|| format!("rules[{}]", rule.index));
             add(
                 (rule.effect == Effect::Allow) == is_new,
-                format!("{name} of {}, which has a CEL condition, {how}", policy.name),
+                format!("{}, which has a CEL condition, {how}", label(policy, rule)),
             );
         }
         for policy in enforced(side) {
@@ -90,58 +93,6 @@ pub fn caveats(key: &str, old: Option<&Route>, new: Option<&Route>) -> Vec<Cavea
         add(false, "a DryRun policy is new or changed; it changes no answer".into());
     }
     caveats
-}
-
-/// For a route on which no gain was found: the restrictions that are gone, and may have held on names not tried.
-pub fn lifted(key: &str, old: &Route, new: &Route) -> Vec<Caveat> {
-    let added = rules_only_in(Some(new), Some(old));
-    let gone = rules_only_in(Some(old), Some(new)).into_iter().filter(|(_, rule)| {
-        rule.effect == Effect::Deny && rule.when.is_none() && !added.iter().any(|(_, other)| extends(other, rule))
-    });
-    let denies = gone.map(|(policy, rule)| {
-        let name = rule.name.clone().unwrap_or_else(|| format!("rules[{}]", rule.index));
-        format!("the deny {name} of {}", policy.name)
-    });
-    let (before, after) = (exceptions(old), exceptions(new));
-    let caveat = |what| Caveat {
-        route: key.into(),
-        message: format!("{what} is gone or changed, and may have stopped callers or names that were not tried"),
-        may_widen: true,
-    };
-    denies.chain(before.difference(&after).cloned()).map(caveat).collect()
-}
-
-/// Whether `new` is `old` with more entries in its lists of subjects and names. Roles may have changed their meaning.
-fn extends(new: &Rule, old: &Rule) -> bool {
-    let lists = [
-        (&new.subjects, &old.subjects),
-        (&new.tools, &old.tools),
-        (&new.prompts, &old.prompts),
-        (&new.resources, &old.resources),
-    ];
-    (new.effect, &new.when, &new.backends, &new.modes, &new.scopes)
-        == (old.effect, &old.when, &old.backends, &old.modes, &old.scopes)
-        && lists.iter().all(|(new, old)| old.iter().all(|entry| new.contains(entry)))
-        && !old.subjects.iter().any(|subject| subject.starts_with("role:"))
-}
-
-/// The patterns outside rules that take access away.
-fn exceptions(route: &Route) -> BTreeSet<String> {
-    let mut found = BTreeSet::new();
-    for backend in &route.config.backends {
-        for (field, patterns) in [
-            ("exceptTools", &backend.expose.except_tools),
-            ("exceptPrompts", &backend.expose.except_prompts),
-            ("exceptResources", &backend.expose.except_resources),
-            ("modes.write", &backend.modes.write),
-        ] {
-            found.extend(patterns.iter().map(|text| format!("{text} in {field} of backend {}", backend.name)));
-        }
-    }
-    for role in enforced(Some(route)).flat_map(|policy| &policy.roles).flat_map(|roles| &roles.definitions) {
-        found.extend(role.deny_tools.iter().map(|text| format!("{text} in denyTools of role {}", role.name)));
-    }
-    found
 }
 
 fn has_conditions(route: Option<&Route>) -> bool {

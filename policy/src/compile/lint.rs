@@ -109,6 +109,14 @@ fn unconditional_denies<'a>(policies: &[&'a Policy], subject: &Policy) -> Vec<(&
     denies.filter_map(|(policy, rule)| Some((policy, Extent::of(rule)?))).collect()
 }
 
+impl Rule {
+    /// Whether this plainly matches every caller and item that `other` could. It may miss cases with several wildcards.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.when.is_none()
+            && Extent::of(self).zip(Extent::of(other)).is_some_and(|(wide, narrow)| wide.covers(&narrow))
+    }
+}
+
 /// The callers and items that a rule could match.
 struct Extent<'a> {
     rule: &'a Rule,

@@ -9,7 +9,7 @@ use super::{route::check_scope, shape, urls};
 use crate::{
     Kind,
     config::{Effect, Roles, Rule},
-    diagnostic::{Field, Flaw, Report, did_you_mean},
+    diagnostic::{Field, Report, did_you_mean},
     language::{
         cedar::{Statement, StaticEntities},
         cel::{Expression, Place, RegexAllowance},
@@ -35,9 +35,7 @@ pub(super) fn rules(values: Vec<Value>, roles: Option<&Roles>, report: &mut Repo
         let rule: Option<crds::Rule> = shape::read(value, &at, report);
         rule.iter().for_each(|rule| check_rule(rule, known_roles.as_ref(), &at, report));
         let sound_but_for_when = !report.is_broken(&at);
-        if let Some(source) = rule.as_ref().and_then(|rule| rule.when.as_ref()) {
-            check_when(source, allows, &regexes, &at.key("when"), report);
-        }
+        rule.iter().for_each(|rule| check_when(rule, &regexes, &at.key("when"), report));
         match rule.filter(|_| if allows { !report.is_broken(&at) } else { sound_but_for_when }) {
             Some(rule) => rules.push(Rule {
                 index,
@@ -83,12 +81,18 @@ fn check_rule(rule: &crds::Rule, roles: Option<&BTreeSet<&str>>, at: &Field, rep
     }
 }
 
-fn check_when(source: &str, allows: bool, regexes: &RegexAllowance, at: &Field, report: &mut Report<'_>) {
-    let expression = report.check(at, Expression::compile(source, Place::Rule, regexes));
-    if let Some((path, position)) = expression.filter(|_| !allows).and_then(|expression| expression.unguarded()) {
-        let message = format!("this rule also denies whenever `{path}` is absent; test it with has() first");
-        report.warn(at, Flaw { message, position: Some(position) });
-    }
+fn check_when(rule: &crds::Rule, regexes: &RegexAllowance, at: &Field, report: &mut Report<'_>) {
+    let Some(source) = &rule.when else { return };
+    let Some(expression) = report.check(at, Expression::compile(source, Place::Rule, regexes)) else { return };
+    let lists_nothing = rule.tools.is_none() && rule.prompts.is_none() && rule.resources.is_none();
+    let unguarded = expression.unguarded().filter(|_| rule.effect == Effect::Deny);
+    let unreached = expression.unreached_kinds().filter(|_| lists_nothing);
+    expression
+        .futile_comparisons()
+        .into_iter()
+        .chain(unguarded)
+        .chain(unreached)
+        .for_each(|doubt| report.warn(at, doubt));
 }
 
 /// The names after `role:` in a rule that has not been read yet.
@@ -154,7 +158,9 @@ pub(super) fn check_pdp(pdp: &crds::Pdp, report: &mut Report<'_>) {
 
 pub(super) fn check_http(http: &crds::Http, report: &mut Report<'_>) {
     let regexes = RegexAllowance::default();
-    report.check_each(&Field::spec().key("http").key("rules"), &http.rules, |source| {
-        Expression::compile(source, Place::Http, &regexes)
-    });
+    for (index, source) in http.rules.iter().enumerate() {
+        let at = Field::spec().key("http").key("rules").index(index);
+        let expression = report.check(&at, Expression::compile(source, Place::Http, &regexes));
+        expression.iter().flat_map(Expression::futile_comparisons).for_each(|doubt| report.warn(&at, doubt));
+    }
 }

@@ -75,7 +75,10 @@ impl<'a> Names<'a> {
             return Some(Self::Prefixed { seen, own });
         }
         let normal = uri::normalize(seen)?;
-        Some(Self::Uri { lenient: uri::lenient(&normal), normal })
+        let mut lenient = uri::lenient(&normal);
+        // This is what the backend gets.
+        lenient.extend((seen != normal).then(|| seen.to_owned()));
+        Some(Self::Uri { lenient, normal })
     }
 
     /// The name that the client sees.

@@ -287,3 +287,31 @@ fn ordinary_conditions_are_within_the_limits() {
     let many = json!({"xs": (0..5000).collect::<Vec<_>>()}).to_string();
     assert_eq!(allowing("size(mcp.tool.arguments.xs.distinct()) > 0").reason(&who, "t", &many), "too_costly");
 }
+
+#[test]
+fn a_host_is_seen_in_lower_case() {
+    let gate = Gate::new(PLAIN, &[r#"http: {rules: ['request.host != "int.example"']}"#]);
+    for (host, outcome) in [("INT.example", Outcome::Deny), ("pub.example", Outcome::Allow)] {
+        assert_eq!(gate.engine.admit(&alice(), &Request { host, ..REQUEST }).outcome, outcome);
+    }
+}
+
+#[test]
+fn lists_and_maps_have_contains() {
+    let gate =
+        Gate::new(PLAIN, &["rules: [{effect: allow, subjects: ['*'], when: 'jwt.may.contains(mcp.tool.name)'}]"]);
+    for may in [json!(["a", 1]), json!({"a": 1}), json!("a")] {
+        assert_eq!(gate.allowed(&caller(json!({"sub": "s", "may": may})), "a, b"), "a");
+    }
+}
+
+#[test]
+fn a_deny_on_a_uri_that_is_not_in_normal_form_holds_on_that_spelling() {
+    for deny in [
+        r#"rules: [{effect: deny, subjects: ['*'], when: 'mcp.resource.name.startsWith("db://Prod/")'}]"#,
+        r#"cedar: {policies: ['forbid(principal, action, resource == Resource::"db://Prod/a");']}"#,
+    ] {
+        let gate = Gate::new(PLAIN, &[ALLOW_ALL, deny]);
+        assert_eq!(gate.allowed(&alice(), "resource db://Prod/a, resource db://Test/a"), "resource db://Test/a");
+    }
+}

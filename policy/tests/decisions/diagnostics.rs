@@ -149,6 +149,7 @@ fn selectors_and_references_choose_routes() {
 fn what_is_legal_but_probably_wrong_gets_a_warning() {
     let allow = "{effect: allow, subjects: ['group:a'], tools: ['gh.get_*']}";
     let with = |rule: &str| format!("rules: [{allow}, {rule}]");
+    let denying = |when: &str| with(&format!("{{effect: deny, subjects: ['*'], when: '{when}'}}"));
     let cedar = |text: &str| format!("rules: [{allow}], cedar: {{policies: ['{text}']}}");
     for (spec, expected) in [
         (format!("targetRefs: [{{name: r}}, {{name: rr}}], rules: [{allow}]"), Some("did you mean `r`")),
@@ -162,6 +163,19 @@ fn what_is_legal_but_probably_wrong_gets_a_warning() {
             Some("`mcp.tool.arguments.force` is absent"),
         ),
         (with("{effect: deny, subjects: ['*'], when: 'has(jwt.tier) && jwt.tier == jwt.sub'}"), None),
+        (denying(r#""c" in jwt.groups"#), Some("whenever `jwt.groups` is absent")),
+        (denying("has(jwt.realm.roles)"), Some("whenever `jwt.realm` is absent")),
+        (denying("jwt.realm.?roles.hasValue()"), Some("whenever `jwt.realm` is absent")),
+        (denying(r#"jwt.?realm.roles.hasValue() || "a" in jwt && "b" in jwt.a"#), None),
+        (denying(r#"mcp.tool.name == "x" || mcp.prompt.name == "y""#), Some("whenever `mcp.tool` is absent")),
+        (denying(r#"has(mcp.tool) && mcp.tool.name == "x" || has(mcp.prompt) && mcp.prompt.name == "y""#), None),
+        (denying(r#"mcp.tool.mode == "Write""#), Some("only ever read or write")),
+        (denying(r#""tools/list" != mcp.method"#), Some("only ever tools/call")),
+        (denying(r#"mcp.resource.name.startsWith("db://Prod/")"#), Some("write `db://prod/`")),
+        (denying(r#"mcp.resource.name.startsWith("db://") && mcp.resource.mode == "read""#), None),
+        (denying("!has(mcp.tool)"), Some("does not apply to prompts")),
+        (with("{effect: deny, subjects: ['*'], prompts: ['*'], when: '!has(mcp.tool)'}"), None),
+        (format!(r#"rules: [{allow}], http: {{rules: ['request.host != "A.example"']}}"#), Some("is in lower case")),
         (cedar("forbid(principal, action, resource) when { context.arg_x };"), Some("whenever `arg_x` is absent")),
         (cedar("forbid(principal, action, resource) when { context has arg_x && context.arg_x };"), None),
         (cedar(r#"forbid(principal, action == Action::"calltool", resource);"#), Some("did you mean `call_tool`")),

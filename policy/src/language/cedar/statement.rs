@@ -213,7 +213,7 @@ fn doubt(uid: &EntityUid) -> Option<String> {
     match kind.as_str() {
         "Action" if !actions.contains(&name) => Some(format!("no request has {uid}{}", did_you_mean(name, actions))),
         "Resource" if uri::normalize(name).as_deref() != Some(name) => {
-            Some(format!("{uid} is not a URI in normal form, so no request has it"))
+            Some(format!("{uid} is not a URI in normal form, so no permit matches it, and a forbid only that spelling"))
         }
         _ => {
             let near =

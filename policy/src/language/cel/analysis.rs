@@ -53,8 +53,12 @@ pub(super) struct Analysis {
     pub loose: BTreeSet<String>,
     /// Paths that are read and may be absent.
     pub optional: Vec<(Vec<String>, Position)>,
-    /// Paths whose presence is tested.
+    /// The same for `mcp.tool`, `mcp.prompt` and `mcp.resource`.
+    pub items: Vec<(Vec<String>, Position)>,
+    /// Those of either whose presence is tested.
     pub tested: Vec<Vec<String>>,
+    /// Paths that are compared with a fixed string.
+    pub compared: Vec<(Vec<String>, String, Position)>,
 }
 
 impl Analysis {
@@ -69,8 +73,8 @@ struct Path<'a> {
     keys: Vec<&'a str>,
     /// The node that gives each key.
     nodes: Vec<&'a IdedExpr>,
-    /// It uses `.?` or `[?]`.
-    optional: bool,
+    /// The place of the first key that follows `.?` or `[?`.
+    optional: Option<usize>,
 }
 
 impl<'a> Path<'a> {
@@ -81,7 +85,8 @@ impl<'a> Path<'a> {
             Expr::Call(call) => match (call.func_name.as_str(), call.args.as_slice()) {
                 (operators::INDEX, [map, key]) => Some(Self::of(map)?.then(text(key)?, key)),
                 (operators::OPT_INDEX | operators::OPT_SELECT, [map, key]) => {
-                    Some(Self { optional: true, ..Self::of(map)?.then(text(key)?, key) })
+                    let map = Self::of(map)?;
+                    Some(Self { optional: map.optional.or(Some(map.keys.len())), ..map }.then(text(key)?, key))
                 }
                 _ => None,
             },
@@ -149,7 +154,6 @@ impl Checker<'_> {
             if !maybe_list {
                 return self.read(&path, false, found);
             }
-            found.tested.push(path.owned(usize::MAX));
             found.loose.extend(path.keys.pop().map(str::to_owned));
             return self.read(&path, true, found);
         }
@@ -166,7 +170,13 @@ impl Checker<'_> {
                 bound.truncate(outer);
                 return Ok(());
             }
-            Expr::Call(call) => self.check_function(node, call)?,
+            Expr::Call(call) => {
+                self.check_function(node, call)?;
+                let compared = comparison(call).filter(|(path, ..)| is_free(path));
+                found
+                    .compared
+                    .extend(compared.map(|(path, text, at)| (path.owned(usize::MAX), text.into(), self.position(at))));
+            }
             Expr::Select(select) => found.loose.extend([select.field.clone()]),
             Expr::Literal(_) => found.loose.extend(text(node).map(str::to_owned)),
             Expr::Struct(_) | Expr::Unspecified => return Err(self.flaw(node, "there are no message types here")),
@@ -181,12 +191,17 @@ impl Checker<'_> {
         }
         let open = self.check_path(path)?;
         found.reads.add(&path.keys, whole);
-        if !whole || path.optional {
-            found.tested.push(path.owned(usize::MAX));
-        } else if let (Some(depth), Some(root)) = (open, path.nodes.first())
-            && !matches!(path.keys.as_slice(), ["jwt", claim] if CLAIMS_OF_EVERY_TOKEN.contains(claim))
-        {
-            found.optional.push((path.owned(depth + 1), self.position(root)));
+        let Some(root) = path.nodes.first() else { return Ok(()) };
+        // A test covers only the last key, and `.?` only those from there on.
+        let first_covered = path.optional.unwrap_or(path.keys.len() - usize::from(!whole));
+        let item = matches!(path.keys.as_slice(), ["mcp", field, ..] if *field != "method").then_some(1);
+        let open = open.filter(|_| !matches!(path.keys[..], ["jwt", claim] if CLAIMS_OF_EVERY_TOKEN.contains(&claim)));
+        for (place, uncovered) in [(item, &mut found.items), (open, &mut found.optional)] {
+            match place {
+                Some(place) if place >= first_covered => found.tested.push(path.owned(place + 1)),
+                Some(place) => uncovered.push((path.owned(place + 1), self.position(root))),
+                None => {}
+            }
         }
         Ok(())
     }
@@ -247,6 +262,16 @@ impl Checker<'_> {
         };
         if plain { Err(self.flaw(node, "this is never true or false; compare it with something")) } else { Ok(()) }
     }
+}
+
+/// The path and the string of `a.b == "c"` or its like, and the string's node.
+fn comparison(call: &CallExpr) -> Option<(Path<'_>, &str, &IdedExpr)> {
+    let (one, other) = match (call.func_name.as_str(), call.target.as_deref(), call.args.as_slice()) {
+        (operators::EQUALS | operators::NOT_EQUALS, None, [left, right]) => (left, right),
+        ("startsWith", Some(uri), [start]) if reads_uri(uri) => (uri, start),
+        _ => return None,
+    };
+    [(one, other), (other, one)].into_iter().find_map(|(path, fixed)| Some((Path::of(path)?, text(fixed)?, fixed)))
 }
 
 pub(super) fn text(node: &IdedExpr) -> Option<&str> {

@@ -75,7 +75,7 @@ impl<'v> Binder<'v, '_, '_> {
             (["mcp", _, "arguments"], Some(facts)) => self.arguments(facts, reads)?,
             (["request", "method"], _) => string(request.method),
             (["request", "path"], _) => string(request.path),
-            (["request", "host"], _) => string(request.host),
+            (["request", "host"], _) => string(request.host.to_ascii_lowercase()),
             (["request", "headers"], _) => self.headers(reads)?,
             (["route", "namespace"], _) => string(route.namespace.as_str()),
             (["route", "name"], _) => string(route.name.as_str()),

@@ -41,6 +41,9 @@ pub(super) fn environment() -> Result<Arc<Env>, String> {
         env.add_overload("@times", "times", vec![types::DYN_TYPE, types::DYN_TYPE], charge_product)?;
         env.add_overload("@pairs", "pairs", vec![types::DYN_TYPE, types::INT_TYPE], charge_pairs)?;
         env.add_overload("@matches", "matches", vec![types::STRING_TYPE, types::DYN_TYPE], matches)?;
+        for (id, container) in [("list_contains", types::LIST_TYPE), ("map_contains", types::MAP_TYPE)] {
+            env.add_member_overload("contains", id, container, vec![types::DYN_TYPE], contains)?;
+        }
         Ok(Arc::new(env))
     });
     ENVIRONMENT.as_ref().map(Arc::clone).map_err(ToString::to_string)
@@ -255,6 +258,13 @@ fn entries(value: &dyn Val) -> usize {
 
 fn charge_loop<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {
     pass(args, |range, body| entries(range).saturating_mul(body).saturating_add(size(range) / 64))
+}
+
+/// `a.contains(b)` for `b in a`, as agentgateway's rules may write it.
+fn contains<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {
+    let [container, entry] = args.as_slice() else { return Err(ExecutionError::MissingArgumentOrTarget) };
+    let container = container.as_container().ok_or(ExecutionError::MissingArgumentOrTarget)?;
+    Ok(CowVal::owned(CelBool::from(container.contains(entry.as_ref())?)))
 }
 
 fn matches<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {

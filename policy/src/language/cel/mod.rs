@@ -2,6 +2,7 @@
 
 mod analysis;
 mod bindings;
+mod doubts;
 mod metering;
 mod regexes;
 
@@ -133,14 +134,6 @@ impl Expression {
         let tool = |field| self.reads(&["mcp", "tool", field]);
         let arguments = self.formula.leaves().iter().any(|leaf| leaf.analysis.reads_arguments());
         Needs { mode: tool("mode"), annotations: tool("annotations"), arguments, memo: true, ..Needs::default() }
-    }
-
-    /// The first claim, argument, annotation or header that may be absent and is read without a test for it.
-    pub fn unguarded(&self) -> Option<(String, Position)> {
-        let analyses = || self.formula.leaves().into_iter().map(|leaf| &leaf.analysis);
-        let guarded = |path: &[String]| analyses().flat_map(|analysis| &analysis.tested).any(|t| t.starts_with(path));
-        let (path, position) = analyses().flat_map(|analysis| &analysis.optional).find(|(path, _)| !guarded(path))?;
-        Some((path.join("."), *position))
     }
 }
 

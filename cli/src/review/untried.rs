@@ -1,0 +1,121 @@
+//! Changes that gave nothing to the callers and names that were tried, and could give something to others.
+
+use std::collections::BTreeSet;
+
+use mcpgate_policy::config::{Effect, Policy, Rule};
+
+use super::{
+    Route,
+    unsampled::{Caveat, enforced, label, rules_only_in},
+};
+
+/// The restrictions that are gone.
+pub fn lifted(key: &str, old: &Route, new: &Route) -> Vec<Caveat> {
+    let added = rules_only_in(Some(new), Some(old));
+    let gone = rules_only_in(Some(old), Some(new)).into_iter().filter(|(_, rule)| {
+        rule.effect == Effect::Deny && rule.when.is_none() && !added.iter().any(|(_, other)| extends(other, rule))
+    });
+    let denies = gone.map(|(policy, rule)| format!("the deny {}", label(policy, rule)));
+    let (before, after) = (exceptions(old), exceptions(new));
+    let caveat = |what| Caveat {
+        route: key.into(),
+        message: format!("{what} is gone or changed, and may have stopped callers or names that were not tried"),
+        may_widen: true,
+    };
+    denies.chain(before.difference(&after).cloned()).map(caveat).collect()
+}
+
+/// The grants that are new.
+pub fn granted(key: &str, old: Option<&Route>, new: &Route) -> Vec<Caveat> {
+    let was_granted = |policy: &Policy, rule: &Rule| {
+        let names_roles = rule.subjects.iter().any(|subject| subject.starts_with("role:"));
+        let comparable = enforced(old).filter(|other| !names_roles || other.roles == policy.roles);
+        comparable.flat_map(|other| &other.rules).any(|other| other.effect == Effect::Allow && other.covers(rule))
+    };
+    let added = rules_only_in(Some(new), old)
+        .into_iter()
+        .filter(|(policy, rule)| rule.effect == Effect::Allow && rule.when.is_none() && !was_granted(policy, rule));
+    let allows = added.map(|(policy, rule)| format!("the allow {}", label(policy, rule)));
+    // A new route's filters give nothing without an allow or a role.
+    let before = old.map_or_else(|| filters(new), openings);
+    let had = |(place, entry): &(String, String)| {
+        ["*", entry].iter().any(|it| before.contains(&(place.clone(), (*it).into())))
+    };
+    let entries = openings(new).into_iter().filter(|opening| !had(opening));
+    let caveat = |what| Caveat {
+        route: key.into(),
+        message: format!("{what} is new or changed, and may admit callers or names that were not tried"),
+        may_widen: true,
+    };
+    allows.chain(entries.map(|(place, entry)| format!("{entry} in {place}"))).map(caveat).collect()
+}
+
+/// The name of a list, and an entry of it.
+type Entries = BTreeSet<(String, String)>;
+
+/// A list that is left out holds everything.
+fn entries(place: &str, list: Option<&Vec<String>>) -> Entries {
+    list.cloned().unwrap_or_else(|| vec!["*".into()]).into_iter().map(|entry| (place.to_owned(), entry)).collect()
+}
+
+/// What the backends expose, or count as reading.
+fn filters(route: &Route) -> Entries {
+    let mut found = Entries::new();
+    for backend in &route.config.backends {
+        for (field, patterns) in [
+            ("expose.tools", backend.expose.tools.as_ref()),
+            ("expose.prompts", backend.expose.prompts.as_ref()),
+            ("expose.resources", backend.expose.resources.as_ref()),
+            ("modes.read", Some(&backend.modes.read)),
+        ] {
+            found.extend(entries(&format!("{field} of backend {}", backend.name), patterns));
+        }
+    }
+    found
+}
+
+/// All outside rules that gives access.
+fn openings(route: &Route) -> Entries {
+    let mut found = filters(route);
+    for roles in enforced(Some(route)).flat_map(|policy| &policy.roles) {
+        let mapping = roles.mapping.iter().map(|(value, role)| format!("{value}: {role}")).collect();
+        found.extend(entries(&format!("the mapping of claim {}", roles.claim), Some(&mapping)));
+        for role in &roles.definitions {
+            found.extend(entries(&format!("allowTools of role {}", role.name), role.allow_tools.as_ref()));
+        }
+    }
+    found
+}
+
+/// Whether `new` is `old` with more entries in its lists of subjects and names. Roles may have changed their meaning.
+fn extends(new: &Rule, old: &Rule) -> bool {
+    let lists = [
+        (&new.subjects, &old.subjects),
+        (&new.tools, &old.tools),
+        (&new.prompts, &old.prompts),
+        (&new.resources, &old.resources),
+    ];
+    (new.effect, &new.when, &new.backends, &new.modes, &new.scopes)
+        == (old.effect, &old.when, &old.backends, &old.modes, &old.scopes)
+        && lists.iter().all(|(new, old)| old.iter().all(|entry| new.contains(entry)))
+        && !old.subjects.iter().any(|subject| subject.starts_with("role:"))
+}
+
+/// The patterns outside rules that take access away.
+fn exceptions(route: &Route) -> BTreeSet<String> {
+    let mut found = BTreeSet::new();
+    for backend in &route.config.backends {
+        for (field, patterns) in [
+            ("exceptTools", &backend.expose.except_tools),
+            ("exceptPrompts", &backend.expose.except_prompts),
+            ("exceptResources", &backend.expose.except_resources),
+            ("modes.write", &backend.modes.write),
+        ] {
+            found.extend(patterns.iter().map(|text| format!("{text} in {field} of backend {}", backend.name)));
+        }
+    }
+    for role in enforced(Some(route)).flat_map(|policy| &policy.roles).flat_map(|roles| &roles.definitions) {
+        found.extend(role.deny_tools.iter().map(|text| format!("{text} in denyTools of role {}", role.name)));
+    }
+    found
+}
