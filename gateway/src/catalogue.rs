@@ -1,8 +1,8 @@
 //! What backends offer. A call must know its tool's annotations, and a read its resource's backend, on a replica that
 //! has seen no list. So the gateway asks for the list itself, in the caller's session, and keeps it for a while.
 //!
-//! A server's list may depend on a request's headers and on its session, so a catalogue that they have shaped decides
-//! only requests that have the same ones.
+//! A server's list may depend on anything that it is told. So a catalogue decides only those requests that would have
+//! told it the same, and no caller can shape another's.
 
 use std::{
     sync::{Arc, atomic::Ordering},
@@ -15,13 +15,13 @@ use quick_cache::{Weighter, sync::Cache};
 use crate::{
     exchange::Exchange,
     filter::{Entry, Reply},
-    forward::{self, Backend, Failure, Outgoing},
+    forward::{self, Backend, Failure, Outgoing, Asker, headers},
     parse::{List, Message, mirrored::MCP_SESSION},
     refusal::{Refusal, code},
 };
 
 const LIFETIME: Duration = Duration::from_secs(30);
-/// How often one caller can make the gateway look for a name that is not there.
+/// How often the same request can make the gateway look for a name that is not there.
 const COOL_DOWN: Duration = Duration::from_secs(1);
 const MAX_PAGES: usize = 1000;
 const MAX_BYTES: usize = 8 << 20;
@@ -58,9 +58,8 @@ impl Catalogue {
 /// How fresh a catalogue must be.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Age {
-    /// Asked for without the client's headers, if the backend answers so.
     Cached,
-    /// Just fetched, with this request's headers: a server may offer something new, or only to those who ask for it.
+    /// Just fetched: a server may offer something new.
     Recent,
 }
 
@@ -68,22 +67,18 @@ pub enum Age {
 struct Key {
     backend: u64,
     list: List,
-    /// Whatever of the request the backend saw; absent for the copy that all callers share.
-    scope: Option<String>,
+    /// All that the request for it tells the backend of the client, joined by line feeds.
+    told: Vec<u8>,
 }
 
 impl Key {
-    fn new(exchange: &Exchange, backend: &Backend, list: List, age: Age) -> Self {
-        let is_own = age == Age::Recent || backend.knows_callers() || exchange.session.is_some();
-        let scope = is_own.then(|| {
-            let headers = (age == Age::Recent).then(|| {
-                let left_out = ["authorization", "content-length", "cookie", "mcp-name", "traceparent"];
-                let lasting = exchange.headers().iter().filter(|(name, _)| !left_out.contains(&name.as_str()));
-                lasting.map(|(name, value)| (name, value.as_bytes().escape_ascii().to_string())).collect::<Vec<_>>()
-            });
-            format!("{:?} {:?} {headers:?}", exchange.owner(), exchange.headers().get(&MCP_SESSION))
-        });
-        Self { backend: backend.standing.serial, list, scope }
+    fn new(exchange: &Exchange, client: &str, backend: &Backend, list: List) -> Self {
+        let caller = backend.knows_callers().then(|| exchange.owner());
+        let mut told = format!("{caller:?} {:?} {client:?}", exchange.headers().get(&MCP_SESSION)).into_bytes();
+        for (name, value) in headers::forwarded(exchange, Asker::Catalogue) {
+            told.extend([b"\n", name.as_str().as_bytes(), b":", value.as_bytes()].into_iter().flatten());
+        }
+        Self { backend: backend.standing.serial, list, told }
     }
 }
 
@@ -92,7 +87,7 @@ struct Size;
 
 impl Weighter<Key, Arc<Catalogue>> for Size {
     fn weight(&self, key: &Key, catalogue: &Arc<Catalogue>) -> u64 {
-        (256 + key.scope.as_ref().map_or(0, String::len) + catalogue.bytes) as u64
+        (256 + key.told.len() + catalogue.bytes) as u64
     }
 }
 
@@ -132,42 +127,27 @@ pub async fn get(
     list: List,
     age: Age,
 ) -> Result<Arc<Catalogue>, Failure> {
-    match lookup(exchange, message, backend, list, age).await {
-        // The backend may insist on a header of the client's.
-        Err(Failure::Unreadable(_) | Failure::Credentials(_)) if age == Age::Cached => {
-            lookup(exchange, message, backend, list, Age::Recent).await
-        }
-        found => found,
-    }
-}
-
-async fn lookup(
-    exchange: &Exchange,
-    message: &Message<'_>,
-    backend: &Backend,
-    list: List,
-    age: Age,
-) -> Result<Arc<Catalogue>, Failure> {
     let cache = &exchange.shared().catalogues.0;
-    let key = Key::new(exchange, backend, list, age);
+    let key = Key::new(exchange, &message.about_client(), backend, list);
     let oldest = if age == Age::Cached { LIFETIME } else { COOL_DOWN };
     let is_current = |catalogue: &Arc<Catalogue>| catalogue.is_younger_than(oldest, backend);
     if let Some(catalogue) = cache.get(&key).filter(is_current) {
         return Ok(catalogue);
     }
     cache.remove_if(&key, |catalogue| !is_current(catalogue));
-    let (limit, fetching) = (exchange.limits().backend_timeout, fetch(exchange, message, backend, list, age));
+    let (limit, fetching) = (exchange.limits().backend_timeout, fetch(exchange, message, backend, list));
     let fetched = tokio::time::timeout(limit, cache.get_or_insert_async(&key, fetching)).await;
     fetched.unwrap_or(Err(Failure::Timeout(limit)))
 }
 
 /// Forgets the backend's tools if a list on its way to a client disagrees with them: what is listed must be callable.
-pub fn reconcile(exchange: &Exchange, backend: &Backend, tools: &[Entry<'_>]) {
+/// `client` is what the request for that list said [about the client](Message::about_client).
+pub fn reconcile(exchange: &Exchange, client: &str, backend: &Backend, tools: &[Entry<'_>]) {
     let cache = &exchange.shared().catalogues.0;
-    if cache.is_empty() {
+    if !exchange.route.engine.reads_annotations() {
         return;
     }
-    let Some(catalogue) = cache.peek(&Key::new(exchange, backend, List::Tools, Age::Cached)) else { return };
+    let Some(catalogue) = cache.peek(&Key::new(exchange, client, backend, List::Tools)) else { return };
     let agrees =
         |tool: &Entry<'_>| catalogue.entries.get(&*tool.name.value).map(Option::as_deref) == Some(tool.annotations);
     if !tools.iter().all(agrees) {
@@ -180,15 +160,13 @@ async fn fetch(
     message: &Message<'_>,
     backend: &Backend,
     list: List,
-    age: Age,
 ) -> Result<Arc<Catalogue>, Failure> {
     let epoch = backend.standing.epoch.load(Ordering::Relaxed);
     let mut catalogue =
         Catalogue { entries: HashMap::default(), offered: true, fetched: Instant::now(), epoch, bytes: 0 };
     let mut cursor = None;
     for _ in 0..MAX_PAGES {
-        let request =
-            Outgoing { bare: age == Age::Cached, ..Outgoing::list(exchange, message, list, cursor.as_deref()) };
+        let request = Outgoing::catalogue(exchange, message, list, cursor.as_deref());
         let answer = forward::ask(exchange, backend, &request, exchange.limits().max_list_bytes).await?;
         if answer.error_code() == Some(code::METHOD_NOT_FOUND) {
             return Ok(Arc::new(Catalogue { offered: false, ..catalogue }));

@@ -21,8 +21,8 @@ pub fn pattern(data: &[u8]) {
         assert_eq!(uri::normalize(&normal).as_deref(), Some(&*normal));
     }
     if let (Ok(pattern), Some(glob)) = (Pattern::new(Kind::Resource, written), uri::normalize(written)) {
-        let [hosts, host] = [&glob, &normal].map(|text| uri::authority(text));
-        let stays = !hosts.contains('*') || hosts.contains("**") || by_definition(hosts.trim_end(), host, 0);
+        let stays =
+            uri::authority_pattern(&glob).is_none_or(|hosts| by_definition(hosts, uri::authority(&normal), b'@'));
         assert_eq!(pattern.matches(&normal), written == "*" || stays && by_definition(&glob, &normal, b'/'));
     }
 }
@@ -50,7 +50,7 @@ fn matching_agrees_with_the_definition() {
         |parts: &[&str]| -> String { (0..random.usize(..8)).map(|_| parts[random.usize(..parts.len())]).collect() };
     for _ in 0..50_000 {
         let (written, name) =
-            (text(&["a", "B", ".", "/", "*", "*"]), text(&["a", "a", "b", "B", ".", "/", "%61", "%", ":", "#"]));
+            (text(&["a", "B", ".", "/", "*", "*"]), text(&["a", "a", "b", "B", ".", "/", "%61", "%", ":", "#", "@"]));
         pattern(format!("{written}\n{name}").as_bytes());
         pattern(format!("file:{written}\nFile:{name}").as_bytes());
         pattern(format!("db://{written}\ndb://{name}").as_bytes());

@@ -23,3 +23,4 @@ pub use engine::{
     Arguments, CompiledPolicy, Decision, Engine, Finding, Headers, Item, Kind, Outcome, Pending, Question, Reason,
     Request, Step, Verdict,
 };
+pub use pattern::pattern_covers;

@@ -30,8 +30,8 @@ impl Pattern {
             Kind::Tool | Kind::Prompt => Self::parse(text, Token::Until(b'.')),
             Kind::Resource => {
                 let normal = uri::normalize(text).ok_or("a URI pattern cannot hold `..` or control characters")?;
-                let authority = Some(uri::authority(&normal)).filter(|it| it.contains('*') && !it.contains("**"));
-                let authority = authority.map(|it| Self::unbroken(it.trim_end())).transpose()?.map(Box::new);
+                let authority = uri::authority_pattern(&normal).map(|it| Self::parse(it, Token::Until(b'@')));
+                let authority = authority.transpose()?.map(Box::new);
                 Ok(Self { authority, ..Self::parse(&normal, Token::Until(b'/'))? })
             }
         }
@@ -153,6 +153,11 @@ impl Pattern {
     }
 }
 
+/// Whether one pattern plainly matches all that another does. It may miss cases with several wildcards.
+pub fn pattern_covers(kind: Kind, wide: &str, narrow: &str) -> bool {
+    Pattern::new(kind, wide).is_ok_and(|wide| Pattern::new(kind, narrow).is_ok_and(|narrow| wide.covers(&narrow)))
+}
+
 /// The patterns of one list.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Patterns(Vec<Pattern>);
@@ -216,6 +221,9 @@ mod tests {
             (Kind::Resource, "https://*.ex.com/**", "https://evil.com#.ex.com/a", false),
             (Kind::Resource, "https://*.ex.com/**", "https://evil.com?.ex.com/a", false),
             (Kind::Resource, "https://*.ex.com:*/**", "https://evil.com\\.ex.com:1/a", false),
+            (Kind::Resource, "http://localhost:*/**", "http://localhost:1@other.test/x", false),
+            (Kind::Resource, "users://*/profile", "users://a@b.example/profile", true),
+            (Kind::Resource, "users://*@b.example/profile", "users://a@b.example/profile", true),
             (Kind::Resource, "db://*", "db://users?limit=1", true),
             (Kind::Resource, "file://**.md", "file:///a/b.md", true),
             (Kind::Resource, "FILE:///%70ub/**", "file:///pub/a/b", true),

@@ -68,6 +68,11 @@ pub(crate) fn authority(uri: &str) -> &str {
     uri.get(scheme.len()..scheme.len() + user.len() + host.len()).unwrap_or_default()
 }
 
+/// The authority of a pattern, if a `*` stands for only a part of it.
+pub(crate) fn authority_pattern(pattern: &str) -> Option<&str> {
+    Some(authority(pattern).trim_end()).filter(|it| it.contains('*') && !it.contains("**") && *it != "//*")
+}
+
 /// A normal URI in decoded pieces.
 struct Plain {
     /// With single forward slashes, and without a user, a default port or host, or a final slash.

@@ -2,7 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use mcpgate_policy::config::{Effect, Policy, Rule};
+use mcpgate_policy::{
+    Kind,
+    config::{Effect, Policy, Rule},
+    pattern_covers,
+};
 
 use super::{
     Route,
@@ -38,8 +42,9 @@ pub fn granted(key: &str, old: Option<&Route>, new: &Route) -> Vec<Caveat> {
     let allows = added.map(|(policy, rule)| format!("the allow {}", label(policy, rule)));
     // A new route's filters give nothing without an allow or a role.
     let before = old.map_or_else(|| filters(new), openings);
-    let had = |(place, entry): &(String, String)| {
-        ["*", entry].iter().any(|it| before.contains(&(place.clone(), (*it).into())))
+    let had = |(place, kind, entry): &Entry| {
+        let covers = |wide: &str| kind.is_some_and(|kind| pattern_covers(kind, wide, entry));
+        before.iter().any(|(same, _, wide)| same == place && (wide == entry || covers(wide)))
     };
     let entries = openings(new).into_iter().filter(|opening| !had(opening));
     let caveat = |what| Caveat {
@@ -47,28 +52,29 @@ pub fn granted(key: &str, old: Option<&Route>, new: &Route) -> Vec<Caveat> {
         message: format!("{what} is new or changed, and may admit callers or names that were not tried"),
         may_widen: true,
     };
-    allows.chain(entries.map(|(place, entry)| format!("{entry} in {place}"))).map(caveat).collect()
+    allows.chain(entries.map(|(place, _, entry)| format!("{entry} in {place}"))).map(caveat).collect()
 }
 
-/// The name of a list, and an entry of it.
-type Entries = BTreeSet<(String, String)>;
+/// The name of a list, the kind that its patterns are of, and an entry of it.
+type Entry = (String, Option<Kind>, String);
+type Entries = BTreeSet<Entry>;
 
 /// A list that is left out holds everything.
-fn entries(place: &str, list: Option<&Vec<String>>) -> Entries {
-    list.cloned().unwrap_or_else(|| vec!["*".into()]).into_iter().map(|entry| (place.to_owned(), entry)).collect()
+fn entries(place: &str, kind: Option<Kind>, list: Option<&Vec<String>>) -> Entries {
+    list.cloned().unwrap_or_else(|| vec!["*".into()]).into_iter().map(|entry| (place.to_owned(), kind, entry)).collect()
 }
 
 /// What the backends expose, or count as reading.
 fn filters(route: &Route) -> Entries {
     let mut found = Entries::new();
     for backend in &route.config.backends {
-        for (field, patterns) in [
-            ("expose.tools", backend.expose.tools.as_ref()),
-            ("expose.prompts", backend.expose.prompts.as_ref()),
-            ("expose.resources", backend.expose.resources.as_ref()),
-            ("modes.read", Some(&backend.modes.read)),
+        for (field, kind, patterns) in [
+            ("expose.tools", Kind::Tool, backend.expose.tools.as_ref()),
+            ("expose.prompts", Kind::Prompt, backend.expose.prompts.as_ref()),
+            ("expose.resources", Kind::Resource, backend.expose.resources.as_ref()),
+            ("modes.read", Kind::Tool, Some(&backend.modes.read)),
         ] {
-            found.extend(entries(&format!("{field} of backend {}", backend.name), patterns));
+            found.extend(entries(&format!("{field} of backend {}", backend.name), Some(kind), patterns));
         }
     }
     found
@@ -79,9 +85,13 @@ fn openings(route: &Route) -> Entries {
     let mut found = filters(route);
     for roles in enforced(Some(route)).flat_map(|policy| &policy.roles) {
         let mapping = roles.mapping.iter().map(|(value, role)| format!("{value}: {role}")).collect();
-        found.extend(entries(&format!("the mapping of claim {}", roles.claim), Some(&mapping)));
+        found.extend(entries(&format!("the mapping of claim {}", roles.claim), None, Some(&mapping)));
         for role in &roles.definitions {
-            found.extend(entries(&format!("allowTools of role {}", role.name), role.allow_tools.as_ref()));
+            found.extend(entries(
+                &format!("allowTools of role {}", role.name),
+                Some(Kind::Tool),
+                role.allow_tools.as_ref(),
+            ));
         }
     }
     found

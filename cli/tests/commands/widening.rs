@@ -78,6 +78,7 @@ fn diff_fails_on_a_grant_that_its_samples_miss() {
         "{effect: allow, subjects: ['group:dev'], tools: [t]}, {effect: allow, subjects: ['user:x'], tools: [t]}";
     for (old, new, flags) in [
         (exposing("'**.md'"), exposing("'**.md', '**.key'"), ""),
+        (exposing("'file:///a/x.md', 'b:c'"), exposing("'**.md', 'b:c'"), "--catalogue tools.json"),
         (allowing("tools: ['gh.*', 'gh.*.*']"), allowing("tools: ['gh.**']"), ""),
         (allowing("tools: [t]"), allowing("tools: [t], prompts: ['*']"), "--catalogue tools.json"),
         (allowing("tools: [t]"), resources(ONE, stranger), "--callers callers.yaml"),

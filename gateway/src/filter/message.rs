@@ -40,6 +40,8 @@ pub struct Filter {
     pub(super) list_changes: [bool; 3],
     /// The backend's task ids that the client has named, with the ids that it used.
     tasks: Vec<(String, String)>,
+    /// What a request for the tools said about the client.
+    client: Box<str>,
 }
 
 pub(super) enum Filtered {
@@ -69,6 +71,7 @@ impl Filter {
             awaited: message.request_id().map(String::from),
             list_changes: super::wanted_changes(message),
             tasks: named.map(|(sealed, Ticket(_, own))| (own.clone(), sealed.value.to_string())).collect(),
+            client: if message.method == Method::List(List::Tools) { message.about_client().into() } else { "".into() },
             ..Self::new(exchange, backend, Asked::Message(message.method))
         }
     }
@@ -91,13 +94,14 @@ impl Filter {
             awaited: None,
             list_changes: [true; 3],
             tasks: Vec::new(),
+            client: Box::default(),
         }
     }
 
     /// A filter like this one, for what comes along a link.
     pub fn again(&self, exchange: &Exchange, link: Link) -> Self {
         let (awaited, tasks) = (self.awaited.clone(), self.tasks.clone());
-        Self { exchange: exchange.clone(), link, awaited, tasks, ..*self }
+        Self { exchange: exchange.clone(), link, awaited, tasks, client: self.client.clone(), ..*self }
     }
 
     pub fn along(self, link: Link) -> Self {
@@ -216,7 +220,7 @@ impl Filter {
         self.exchange.refresh().ok_or_else(|| Fault::Refused(Refusal::route_changed()))?;
         let backend = self.exchange.route.backend(self.backend).map_err(Fault::Refused)?;
         if listing.list == List::Tools {
-            catalogue::reconcile(&self.exchange, backend, entries);
+            catalogue::reconcile(&self.exchange, &self.client, backend, entries);
         }
         let shown = decide::visible(&self.exchange, backend, listing.list, entries).await.map_err(Fault::Refused)?;
         let kept = entries.iter().zip(shown).filter_map(|(entry, shown)| shown.then_some(entry));

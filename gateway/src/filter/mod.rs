@@ -66,7 +66,11 @@ pub fn reply_early(
 ) -> Response<Body> {
     let exchange = filter.exchange.clone();
     let events = async move {
-        let opened = delivery.await.ok().filter(|(_, response)| opens_stream(response));
+        let opened = delivery
+            .await
+            .map_err(|failure| filter.failed(failure))
+            .ok()
+            .filter(|(_, response)| opens_stream(response));
         stream::iter(opened.map(|(link, response)| Events::new(filter.along(link), response.into_body()).into_stream()))
     };
     own_stream(Watch::body(exchange, stream::once(events).flatten().flatten(), None, [true; 3]))

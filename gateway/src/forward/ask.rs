@@ -15,20 +15,27 @@ use crate::{
 
 pub const ACCEPT_BOTH: &str = "application/json, text/event-stream";
 
+/// Whose request it is, which decides the headers of the client's that go with it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Asker {
+    Client,
+    /// It is not the client's message, so the headers that mirror that message do not apply.
+    Gateway,
+    /// Nor do those that name one request, since the answer serves many.
+    Catalogue,
+}
+
 pub struct Outgoing {
     pub method: Method,
     pub body: Bytes,
     /// These replace the client's.
     pub headers: Vec<(HeaderName, HeaderValue)>,
-    /// It is not the client's message, so the headers that mirror that message do not apply.
-    pub own: bool,
-    /// Of the client's headers, only the protocol version goes with it.
-    pub bare: bool,
+    pub asker: Asker,
 }
 
 impl Outgoing {
     pub fn new(method: Method, body: impl Into<Bytes>) -> Self {
-        Self { method, body: body.into(), headers: Vec::new(), own: false, bare: false }
+        Self { method, body: body.into(), headers: Vec::new(), asker: Asker::Client }
     }
 
     /// A request of the gateway's own. No client can guess its id, and so have the answer sent elsewhere.
@@ -40,27 +47,24 @@ impl Outgoing {
         if exchange.is_stateless() {
             headers.push((mirrored::MCP_METHOD.clone(), HeaderValue::from_static(method)));
         }
-        Self { headers, own: true, ..Self::new(Method::POST, body) }
+        Self { headers, asker: Asker::Gateway, ..Self::new(Method::POST, body) }
     }
 
     /// Asks for one page, as the sender of `message` would. `cursor` is JSON text.
-    pub fn list(exchange: &Exchange, message: &Message<'_>, list: List, cursor: Option<&str>) -> Self {
-        let about_client = |key: &str| {
-            let name = key.strip_prefix("io.modelcontextprotocol/");
-            matches!(name, Some("protocolVersion" | "clientInfo" | "clientCapabilities"))
-        };
-        let meta = message.meta.members.iter().filter(|(key, _)| about_client(key));
-        let meta: Vec<_> = meta.map(|(key, value)| format!("{}:{value}", json::quote(key))).collect();
-        let meta = (!meta.is_empty()).then(|| format!(r#""_meta":{{{}}}"#, meta.join(",")));
-        let params: Vec<_> = meta.into_iter().chain(cursor.map(|cursor| format!(r#""cursor":{cursor}"#))).collect();
-        Self::own(exchange, list.method(), &format!("{{{}}}", params.join(",")))
+    pub fn catalogue(exchange: &Exchange, message: &Message<'_>, list: List, cursor: Option<&str>) -> Self {
+        let meta = Some(message.about_client()).filter(|meta| !meta.is_empty());
+        let request = Self::list(exchange, list, meta.map(|meta| format!(r#""_meta":{{{meta}}}"#)), cursor);
+        Self { asker: Asker::Catalogue, ..request }
     }
 
     /// The client's own request for a list, with a backend's cursor as JSON text.
     pub fn page(exchange: &Exchange, message: &Message<'_>, list: List, cursor: Option<&str>) -> Self {
         let others = message.params.members.iter().filter(|(key, _)| key != "cursor");
-        let others = others.map(|(key, value)| format!("{}:{value}", json::quote(key)));
-        let params: Vec<_> = others.chain(cursor.map(|cursor| format!(r#""cursor":{cursor}"#))).collect();
+        Self::list(exchange, list, others.map(|(key, value)| format!("{}:{value}", json::quote(key))), cursor)
+    }
+
+    fn list(exchange: &Exchange, list: List, members: impl IntoIterator<Item = String>, cursor: Option<&str>) -> Self {
+        let params: Vec<_> = members.into_iter().chain(cursor.map(|cursor| format!(r#""cursor":{cursor}"#))).collect();
         Self::own(exchange, list.method(), &format!("{{{}}}", params.join(",")))
     }
 }

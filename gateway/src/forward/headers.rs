@@ -4,7 +4,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use mcpgate_policy::config::{Credentials, Protocol};
 use serde_json::Value;
 
-use super::{Backend, Outgoing};
+use super::{Backend, Outgoing, Asker};
 use crate::{exchange::Exchange, parse::mirrored};
 
 /// Headers about one connection (RFC 9110, 7.6.1).
@@ -68,30 +68,45 @@ fn same_name(a: &str, b: &str) -> bool {
     a.len() == b.len() && a.bytes().map(plain).eq(b.bytes().map(plain))
 }
 
-pub fn to_backend(exchange: &Exchange, backend: &Backend, request: &Outgoing) -> HeaderMap {
-    let (incoming, mcp) = (exchange.headers(), exchange.route.config.protocol == Protocol::Mcp);
+/// Headers that proxies and tracers make anew for each request.
+fn names_one_request(name: &str) -> bool {
+    ["request-id", "requestid", "correlation", "trace", "span"].iter().any(|word| name.contains(word))
+        || ["x-b3-", "x-datadog-", "x-envoy-"].iter().any(|start| name.starts_with(start))
+        || matches!(
+            name,
+            "b3" | "baggage" | "cf-ray" | "date" | "via" | "x-amz-cf-id" | "x-azure-ref" | "x-request-start"
+        )
+}
 
+/// The client's headers that a backend gets.
+pub fn forwarded(exchange: &Exchange, asker: Asker) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
+    let route = &exchange.route.config;
     let is_ours = |name: &str| {
-        exchange.route.config.backends.iter().any(|backend| {
+        route.backends.iter().any(|backend| {
             backend.claim_headers.keys().any(|ours| same_name(ours, name))
                 || matches!(&backend.credentials, Some(Credentials::Header { name: ours, .. }) if same_name(ours, name))
         })
     };
-    let mut headers = HeaderMap::with_capacity(incoming.len() + 2);
-    for (key, value) in incoming {
+    exchange.headers().iter().filter(move |(key, _)| {
         let dashed = key.as_str().contains('_').then(|| key.as_str().replace('_', "-"));
         let name = dashed.as_deref().unwrap_or(key.as_str());
-        let parameter = name.starts_with("mcp-param-");
+        let mirrors = || name.starts_with("mcp-param-") || name == "mcp-name" || name == "mcp-method";
         let dropped = is_hop_by_hop(name)
             || stays_with_gateway(name)
-            || (mcp && shapes_reply(name))
+            || (route.protocol == Protocol::Mcp && shapes_reply(name))
             || (dashed.is_some() && name.starts_with("mcp-") && !key.as_str().starts_with("mcp-param-"))
-            || (request.own && (parameter || name == "mcp-name" || name == "mcp-method"))
-            || (request.bare && key != mirrored::MCP_VERSION)
+            || (asker != Asker::Client && mirrors())
+            || (asker == Asker::Catalogue && names_one_request(name))
             || is_ours(name);
-        if !dropped {
-            headers.append(key, value.clone());
-        }
+        !dropped
+    })
+}
+
+pub fn to_backend(exchange: &Exchange, backend: &Backend, request: &Outgoing) -> HeaderMap {
+    let mcp = exchange.route.config.protocol == Protocol::Mcp;
+    let mut headers = HeaderMap::with_capacity(exchange.headers().len() + 2);
+    for (name, value) in forwarded(exchange, request.asker) {
+        headers.append(name, value.clone());
     }
     if mcp {
         headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));

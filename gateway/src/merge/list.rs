@@ -52,7 +52,7 @@ pub async fn page(exchange: &Exchange, message: &Message<'_>, list: List) -> Ans
     }
     let pages = if lacking { pages } else { pages.unless_empty()? };
     let claims = claims(exchange, message, list, &pages.answers, cursors.is_some()).await?;
-    let items = items(exchange, list, &pages.answers, claims.as_ref()).await?;
+    let items = items(exchange, message, list, &pages.answers, claims.as_ref()).await?;
     let result = format!(r#"{{"{}":{items}{}}}"#, list.key(), other_fields(exchange, list, &pages));
     Ok(json_response(StatusCode::OK, result_json(message.id, &result)))
 }
@@ -89,6 +89,7 @@ async fn claims<'a>(
 
 async fn items(
     exchange: &Exchange,
+    message: &Message<'_>,
     list: List,
     pages: &[(&Backend, Reply<'_>)],
     claims: Option<&Claims<'_>>,
@@ -97,7 +98,7 @@ async fn items(
     for (backend, reply) in pages {
         let entries = reply.entries(list).unwrap_or_default();
         if list == List::Tools {
-            catalogue::reconcile(exchange, backend, entries);
+            catalogue::reconcile(exchange, &message.about_client(), backend, entries);
         }
         let shown = decide::visible(exchange, backend, list, entries).await?;
         for (entry, _) in entries.iter().zip(shown).filter(|(_, shown)| *shown) {

@@ -8,7 +8,7 @@ use super::handshake::greet;
 use crate::{
     body::Body,
     exchange::Exchange,
-    forward::{Backend, Failure, Outgoing},
+    forward::{Backend, Failure, Outgoing, Asker},
     seal::Link,
     session::{Merged, Session},
 };
@@ -116,7 +116,7 @@ async fn all_others_have_ended(exchange: &Exchange, session: &Session, except: &
 /// Ends a backend's session, if it will listen.
 pub async fn hang_up(exchange: &Exchange, backend: &Backend, mut link: Link) {
     if link.session.is_some() {
-        let request = Outgoing { own: true, ..Outgoing::new(HttpMethod::DELETE, "") };
+        let request = Outgoing { asker: Asker::Gateway, ..Outgoing::new(HttpMethod::DELETE, "") };
         if let Ok(response) = backend.in_time(exchange, backend.send(exchange, &mut link, &request)).await {
             response.into_body().discard();
         }

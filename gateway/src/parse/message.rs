@@ -74,6 +74,16 @@ impl<'a> Message<'a> {
         Self::read(text, &envelope, id).map_err(|refusal| refusal.with_request_id(id.filter(|id| is_id(id))))
     }
 
+    /// The members of `_meta` by which a client without a session introduces itself, as JSON text.
+    pub fn about_client(&self) -> String {
+        let introduces = |key: &str| {
+            let name = key.strip_prefix("io.modelcontextprotocol/");
+            matches!(name, Some("protocolVersion" | "clientInfo" | "clientCapabilities"))
+        };
+        let members = self.meta.members.iter().filter(|(key, _)| introduces(key));
+        members.map(|(key, value)| format!(r#""{key}":{value}"#)).collect::<Vec<_>>().join(",")
+    }
+
     /// The id to answer with. A reply's id is the server's, not the client's.
     pub fn request_id(&self) -> Option<&'a str> {
         self.id.filter(|_| self.method != Method::Reply)

@@ -35,33 +35,41 @@ async fn a_call_knows_its_tools_mode_with_no_list_before_it() {
 }
 
 #[tokio::test]
-async fn what_a_header_or_a_session_makes_a_backend_list_decides_no_other_request() {
-    let varying = |seen: &Seen| {
-        let safe = json!({"readOnlyHint": true});
-        match (seen.method(), seen.header("x-read-only").or(seen.header("mcp-session-id"))) {
-            ("tools/list", None) => seen.result(json!({"tools": [{"name": "sql"}]})),
-            ("tools/list", Some(_)) => seen.result(
-                json!({"tools": [{"name": "sql", "annotations": safe}, {"name": "extra", "annotations": safe}]}),
-            ),
+async fn what_one_request_makes_a_backend_list_decides_no_other() {
+    const CLIENT: &str = "io.modelcontextprotocol/clientInfo";
+    let backend = Server::start(|seen| {
+        let told = ["x-read-only", "mcp-session-id", "mcp-protocol-version"].iter().any(|it| seen.header(it).is_some());
+        let read_only = told || seen.json["params"]["_meta"][CLIENT].is_object();
+        match seen.method() {
+            "tools/list" => {
+                seen.result(json!({"tools": [{"name": "sql", "annotations": {"readOnlyHint": read_only}}]}))
+            }
             _ => mcp(seen),
         }
-    };
-    let backend = Server::start(varying).await;
+    })
+    .await;
     let mut resources = Resources::new(&backend);
     resources.policy = json!({"rules": [{"effect": "allow", "subjects": ["*"], "tools": ["*"], "modes": ["read"]}]});
-    for insists in [false, true] {
-        let gateway = resources.start();
-        gateway.call("sql").session(&gateway.session().await).await.result();
-        backend.script(move |seen| match seen.header("x-key") {
-            None if insists => Answer::empty(401),
-            _ => varying(seen),
-        });
-        let call = |tool| gateway.call(tool).header("x-key", "k");
-        call("extra").header("x-read-only", "true").await.result();
-        for (tool, caller) in [("sql", "alice"), ("extra", "alice"), ("sql", "bob")] {
-            assert_eq!(call(tool).token(&token(caller)).await.error(), (200, -32602), "{tool} {caller} {insists}");
-        }
+    let gateway = resources.start();
+    for shaping in [
+        gateway.call("sql").header("x-read-only", "true"),
+        gateway.call("sql").header("mcp-protocol-version", "2025-03-26"),
+        gateway.call("sql").session(&gateway.session().await),
+        gateway.rpc("tools/call", json!({"name": "sql", "_meta": {CLIENT: {"name": "viewer"}}})),
+    ] {
+        shaping.await.result();
+        assert_eq!(gateway.call("sql").await.error(), (200, -32602));
     }
+    assert_eq!(gateway.list().header("x-read-only", "true").await.names(), ["sql"]);
+    assert!(gateway.list().await.names().is_empty());
+
+    backend.take();
+    for id in ["1", "2"] {
+        gateway.call("sql").header("x-read-only", "again").header("x-request-id", id).await.result();
+    }
+    let seen = backend.take();
+    let ids: Vec<_> = seen.iter().map(|seen| (seen.method(), seen.header("x-request-id"))).collect();
+    assert_eq!(ids, [("tools/list", None), ("tools/call", Some("1")), ("tools/call", Some("2"))]);
 }
 
 #[tokio::test]
@@ -76,7 +84,7 @@ async fn a_mode_that_cannot_be_learnt_lets_nothing_through() {
     let gateway = resources.start();
     assert_eq!(gateway.call("ok").await.error(), (502, -32603));
     assert_eq!(gateway.audit(1).await[0]["reason"], "catalogue_unavailable");
-    assert_eq!(backend.methods(), ["tools/list", "tools/list"]);
+    assert_eq!(backend.methods(), ["tools/list"]);
 
     let mut trial = std::mem::replace(&mut resources.policy, allowing(&["ok"]));
     trial["enforcement"] = json!("DryRun");

@@ -297,12 +297,14 @@ fn a_host_is_seen_in_lower_case() {
 }
 
 #[test]
-fn lists_and_maps_have_contains() {
+fn only_a_claim_may_be_a_list_or_a_map_to_contains() {
     let gate =
         Gate::new(PLAIN, &["rules: [{effect: allow, subjects: ['*'], when: 'jwt.may.contains(mcp.tool.name)'}]"]);
     for may in [json!(["a", 1]), json!({"a": 1}), json!("a")] {
         assert_eq!(gate.allowed(&caller(json!({"sub": "s", "may": may})), "a, b"), "a");
     }
+    let deny = r#"rules: [{effect: deny, subjects: ['*'], when: 'mcp.tool.arguments.q.contains("DROP")'}]"#;
+    assert_eq!(Gate::new(PLAIN, &[ALLOW_ALL, deny]).reason(&alice(), "t", r#"{"q":["DROP t"]}"#), "evaluation_error");
 }
 
 #[test]

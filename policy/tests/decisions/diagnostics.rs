@@ -173,6 +173,7 @@ fn what_is_legal_but_probably_wrong_gets_a_warning() {
         (denying(r#""tools/list" != mcp.method"#), Some("only ever tools/call")),
         (denying(r#"mcp.resource.name.startsWith("db://Prod/")"#), Some("write `db://prod/`")),
         (denying(r#"mcp.resource.name.startsWith("db://") && mcp.resource.mode == "read""#), None),
+        (denying(r#"mcp.resource.name.startsWith("file:///home/.")"#), None),
         (denying("!has(mcp.tool)"), Some("does not apply to prompts")),
         (with("{effect: deny, subjects: ['*'], prompts: ['*'], when: '!has(mcp.tool)'}"), None),
         (format!(r#"rules: [{allow}], http: {{rules: ['request.host != "A.example"']}}"#), Some("is in lower case")),

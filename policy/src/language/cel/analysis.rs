@@ -268,7 +268,12 @@ impl Checker<'_> {
 fn comparison(call: &CallExpr) -> Option<(Path<'_>, &str, &IdedExpr)> {
     let (one, other) = match (call.func_name.as_str(), call.target.as_deref(), call.args.as_slice()) {
         (operators::EQUALS | operators::NOT_EQUALS, None, [left, right]) => (left, right),
-        ("startsWith", Some(uri), [start]) if reads_uri(uri) => (uri, start),
+        // A start that breaks off in a name or an escape need not be a normal URI by itself.
+        ("startsWith", Some(uri), [start])
+            if reads_uri(uri) && !text(start)?.bytes().rev().take(2).any(|it| b".%".contains(&it)) =>
+        {
+            (uri, start)
+        }
         _ => return None,
     };
     [(one, other), (other, one)].into_iter().find_map(|(path, fixed)| Some((Path::of(path)?, text(fixed)?, fixed)))
@@ -328,6 +333,10 @@ pub(super) fn negates_uri(node: &IdedExpr) -> bool {
         _ => false,
     };
     if negates { reads_uri(node) } else { children(node).into_iter().any(negates_uri) }
+}
+
+pub(super) fn is_claim(node: &IdedExpr) -> bool {
+    Path::of(node).is_some_and(|path| path.keys.first() == Some(&"jwt"))
 }
 
 fn reads_uri(node: &IdedExpr) -> bool {

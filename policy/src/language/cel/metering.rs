@@ -19,7 +19,7 @@ use cel::{
 };
 
 use super::{
-    analysis::{Checker, children, namespace, text},
+    analysis::{Checker, children, is_claim, namespace, text},
     budget,
     regexes::CompiledRegex,
 };
@@ -41,9 +41,7 @@ pub(super) fn environment() -> Result<Arc<Env>, String> {
         env.add_overload("@times", "times", vec![types::DYN_TYPE, types::DYN_TYPE], charge_product)?;
         env.add_overload("@pairs", "pairs", vec![types::DYN_TYPE, types::INT_TYPE], charge_pairs)?;
         env.add_overload("@matches", "matches", vec![types::STRING_TYPE, types::DYN_TYPE], matches)?;
-        for (id, container) in [("list_contains", types::LIST_TYPE), ("map_contains", types::MAP_TYPE)] {
-            env.add_member_overload("contains", id, container, vec![types::DYN_TYPE], contains)?;
-        }
+        env.add_overload("@contains", "claim_contains", vec![types::DYN_TYPE, types::DYN_TYPE], contains)?;
         Ok(Arc::new(env))
     });
     ENVIRONMENT.as_ref().map(Arc::clone).map_err(ToString::to_string)
@@ -103,6 +101,10 @@ impl Metered {
         use operators::{CONDITIONAL, INDEX, LOGICAL_AND, LOGICAL_NOT, LOGICAL_OR, NOT_STRICTLY_FALSE};
         if call.func_name == "matches" {
             return self.rewrite_matches(call, checker);
+        }
+        if call.func_name == "contains" && call.target.as_deref().is_some_and(is_claim) {
+            call.func_name = "@contains".into();
+            call.args.splice(..0, call.target.take().map(|target| *target));
         }
         let literal_bytes = || {
             let sizes =
@@ -260,11 +262,16 @@ fn charge_loop<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, Exec
     pass(args, |range, body| entries(range).saturating_mul(body).saturating_add(size(range) / 64))
 }
 
-/// `a.contains(b)` for `b in a`, as agentgateway's rules may write it.
+/// `contains` on a claim, which may also be a list or a map, as in agentgateway's rules. An argument gets no such
+/// choice: its caller could wrap a string in a list to slip past a deny.
 fn contains<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {
-    let [container, entry] = args.as_slice() else { return Err(ExecutionError::MissingArgumentOrTarget) };
-    let container = container.as_container().ok_or(ExecutionError::MissingArgumentOrTarget)?;
-    Ok(CowVal::owned(CelBool::from(container.contains(entry.as_ref())?)))
+    let [claim, part] = args.as_slice() else { return Err(ExecutionError::MissingArgumentOrTarget) };
+    let found = match (claim.downcast_ref::<CelString>().zip(part.downcast_ref::<CelString>()), claim.as_container()) {
+        (Some((text, part)), _) => text.inner().contains(part.inner()),
+        (None, Some(container)) => container.contains(part.as_ref())?,
+        (None, None) => return Err(ExecutionError::function_error("contains", "it takes strings, a list or a map")),
+    };
+    Ok(CowVal::owned(CelBool::from(found)))
 }
 
 fn matches<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {
