@@ -78,7 +78,7 @@ test("the optional objects render, the API server accepts those it knows, and a 
   const parts = ["ingress", "httpRoute", "serviceMonitor", "dashboard", "networkPolicy", "gateway.autoscaling"];
   const more = [
     "networkPolicy.backendNamespaces={a}",
-    "publicUrl=https://mcp.example.com",
+    "publicUrl=https://MCP.example.com",
     "ingress.tlsSecretName=tls",
     "gateway.tlsSecretName=tls",
   ];
@@ -92,6 +92,8 @@ test("the optional objects render, the API server accepts those it knows, and a 
   );
   const known = objects.filter(({ kind }) => !["HTTPRoute", "ServiceMonitor"].includes(kind));
   await kubectlOn(known, "apply", "--server-side", "--force-conflicts", "--dry-run=server");
+  const byAddress = parse(await template("ingress.enabled=true", "publicUrl=http://10.0.0.5"));
+  assert.equal(byAddress.find(({ kind }) => kind === "Ingress").spec.rules[0].host, undefined);
   await assert.rejects(template("gateway.replica=3"), /replica/);
 });
 

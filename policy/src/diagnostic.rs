@@ -1,6 +1,6 @@
 //! What compiling has to say about a resource, and where. No message holds a Secret's value.
 
-use std::{collections::HashSet, fmt};
+use std::{collections::HashSet, fmt, hash::BuildHasher};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ObjectId {
@@ -145,25 +145,40 @@ impl<T: Into<String>> From<T> for Flaw {
     }
 }
 
+/// For one object, of errors and of warnings each. A megabyte can hold hundreds of thousands of mistakes.
+const MAX_DIAGNOSTICS: usize = 200;
+
 /// Collects the diagnostics of one object.
 #[derive(Debug)]
 pub(crate) struct Report<'a> {
     object: &'a ObjectId,
     diagnostics: Vec<Diagnostic>,
-    /// Every field that has an error in or under it.
-    broken: HashSet<Vec<Segment>>,
+    errors: usize,
+    warnings: usize,
+    /// The hash of every field that has an error in or under it. A collision could only close more.
+    broken: HashSet<u64>,
 }
 
 impl<'a> Report<'a> {
     pub fn new(object: &'a ObjectId) -> Self {
-        Self { object, diagnostics: Vec::new(), broken: HashSet::new() }
+        Self { object, diagnostics: Vec::new(), errors: 0, warnings: 0, broken: HashSet::new() }
     }
 
     pub fn add(&mut self, severity: Severity, class: Class, field: &Field, flaw: impl Into<Flaw>) {
         if severity == Severity::Error {
-            self.broken.extend((0..=field.0.len()).map(|length| field.0.iter().take(length).cloned().collect()));
+            for length in 0..=field.0.len() {
+                self.broken.insert(self.broken.hasher().hash_one(field.0.split_at(length).0));
+            }
         }
-        let Flaw { message, position } = flaw.into();
+        let count = if severity == Severity::Error { &mut self.errors } else { &mut self.warnings };
+        *count += 1;
+        let Flaw { message, position } = match *count {
+            ..=MAX_DIAGNOSTICS => flaw.into(),
+            over if over == MAX_DIAGNOSTICS + 1 => {
+                format!("more than {MAX_DIAGNOSTICS} problems; the rest are left out").into()
+            }
+            _ => return,
+        };
         let (object, field) = (self.object.clone(), field.clone());
         self.diagnostics.push(Diagnostic { object, field, severity, class, message, position });
     }
@@ -201,7 +216,7 @@ impl<'a> Report<'a> {
 
     /// Whether there is an error at the field or under it.
     pub fn is_broken(&self, field: &Field) -> bool {
-        self.broken.contains(&field.0)
+        self.broken.contains(&self.broken.hasher().hash_one(field.segments()))
     }
 
     pub fn has_errors(&self) -> bool {

@@ -33,9 +33,11 @@ labels:
 {{- .Values.publicUrl | default (printf "%s://mcpgate-gateway.%s.svc%s" $scheme .Release.Namespace $port) }}
 {{- end }}
 
-{{/* A JSON list: the given hosts, else the host of publicUrl, else none. Called with (list $ hosts). */}}
+{{/* A JSON list: the given hosts, else the host of publicUrl unless it is an IP address. Called with (list $ hosts). */}}
 {{- define "mcpgate.hosts" -}}
-{{- index . 1 | default (compact (list (urlParse (index . 0).Values.publicUrl).hostname)) | toJson }}
+{{- $host := (urlParse (index . 0).Values.publicUrl).hostname | lower }}
+{{- if regexMatch "^[0-9.]+$|:" $host }}{{ $host = "" }}{{ end }}
+{{- index . 1 | default (compact (list $host)) | toJson }}
 {{- end }}
 
 {{/* A JSON list: the install namespace and watchNamespaces. */}}

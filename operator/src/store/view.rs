@@ -63,7 +63,7 @@ impl View {
         let was_awaited = self.awaited.remove(&source);
         let is_news = source.tenant().is_some_and(|namespace| self.left_out.insert(namespace.into()));
         if was_awaited || is_news {
-            tracing::error!(namespace = source.namespace, "forbidden to list this namespace; leaving it out");
+            tracing::error!(namespace = source.namespace, "cannot list this namespace; leaving it out");
         }
         self.lost(source);
         is_news

@@ -23,6 +23,8 @@ use feed::{Event, Feed};
 
 /// An API server that is starting forbids everything for a moment. This is longer.
 const FORBIDDEN_LIMIT: Duration = Duration::from_secs(10);
+/// For any other error. A leader that could not reach the API server for so long would have lost its Lease.
+const UNLISTED_LIMIT: Duration = Duration::from_secs(45);
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
@@ -145,7 +147,7 @@ pub enum Change {
     Changed(Key, Option<Item>),
     /// The source may be missing changes, until it is listed again.
     Lost(Source),
-    /// The operator has lost its right to list this tenant's namespace.
+    /// The operator has lost its right to list this tenant's namespace, or has long failed to.
     Forbidden(Source),
 }
 
@@ -172,6 +174,22 @@ pub fn item(kind: Kind, document: Document) -> Option<Item> {
     }
 }
 
+/// The failures since a source was last listed.
+#[derive(Default)]
+struct Outage {
+    since: Option<Instant>,
+    forbidden_since: Option<Instant>,
+}
+
+impl Outage {
+    /// Notes a failure, and says whether it is time to stop waiting for the source.
+    fn is_hopeless(&mut self, now: Instant, forbidden: bool) -> bool {
+        self.forbidden_since = forbidden.then(|| self.forbidden_since.unwrap_or(now));
+        now - *self.since.get_or_insert(now) > UNLISTED_LIMIT
+            || self.forbidden_since.is_some_and(|since| now - since > FORBIDDEN_LIMIT)
+    }
+}
+
 struct Follower {
     context: Arc<Context>,
     source: Source,
@@ -183,26 +201,25 @@ impl Follower {
     async fn run(self) -> Infallible {
         let Source { kind, namespace, is_tenant } = &self.source;
         let errors = self.context.metrics.watch_errors.get_or_create_owned(&[("kind", kind.name())]);
-        let (mut pause, mut forbidden_since) = (FIRST_PAUSE, None);
+        let (mut pause, mut outage) = (FIRST_PAUSE, Outage::default());
         loop {
             let started = Instant::now();
-            let Err(error) = self.follow().await;
+            let Err(error) = self.follow(&mut outage).await;
             tracing::warn!(kind = kind.name(), namespace, %error, "cannot watch; listing again");
             errors.inc();
 
-            // An attempt that lasted a while was a working watch.
+            // An attempt that lasted a while needs no long pause after it.
             if started.elapsed() > FORBIDDEN_LIMIT {
-                (pause, forbidden_since) = (FIRST_PAUSE, None);
+                pause = FIRST_PAUSE;
             }
-            forbidden_since = error.is_forbidden().then(|| forbidden_since.unwrap_or_else(Instant::now));
-            let given_up = *is_tenant && forbidden_since.is_some_and(|since| since.elapsed() > FORBIDDEN_LIMIT);
+            let given_up = outage.is_hopeless(Instant::now(), error.is_forbidden()) && *is_tenant;
             self.send(if given_up { Change::Forbidden } else { Change::Lost }(self.source.clone())).await;
             sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause * 2);
         }
     }
 
-    async fn follow(&self) -> Result<Infallible, feed::Error> {
+    async fn follow(&self, outage: &mut Outage) -> Result<Infallible, feed::Error> {
         let kind = self.source.kind;
         let labels = (kind == Kind::GatewayPod).then(|| self.context.options.gateway_selector.clone());
         let key = |object: &Document| Key {
@@ -214,6 +231,7 @@ impl Follower {
         let feed = Feed::new(self.context.watch_client.clone(), &self.source, labels);
         let mut watch = feed.list(|object| listed.push((key(&object), item(kind, object)))).await?;
         self.send(Change::Listed(self.source.clone(), listed)).await;
+        *outage = Outage::default();
         loop {
             let change = match watch.next().await? {
                 Event::Set(object) => Change::Changed(key(&object), item(kind, object)),
@@ -226,5 +244,22 @@ impl Follower {
     async fn send(&self, change: Change) {
         // The receiver goes only with the term, and so does this task.
         self.changes.send(change).await.ok();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_source_is_given_up_however_slowly_and_for_whatever_reason_it_fails() {
+        let start = Instant::now();
+        for (forbidden, seconds, expected) in
+            [(true, 5, false), (true, 15, true), (false, 15, false), (false, 50, true)]
+        {
+            let mut outage = Outage::default();
+            assert!(!outage.is_hopeless(start, forbidden));
+            assert_eq!(outage.is_hopeless(start + Duration::from_secs(seconds), forbidden), expected);
+        }
     }
 }

@@ -98,7 +98,7 @@ fn trespass(address: &Held, id: &ObjectId, store: &Store<'_>) -> Option<(Class, 
     match *segments.as_slice() {
         [""] if is_prefix => Some((Class::Invalid, "an Http route at / would take every other route's path".into())),
         [first, ..] if first == id.namespace => None,
-        [first, _, "mcp"] => Some((Class::Invalid, taken(first))),
+        [first, _, "mcp", ..] => Some((Class::Invalid, taken(first))),
         [first] | [first, _] if is_prefix && (first == install.namespace || store.namespaces.contains(first)) => {
             Some((Class::Conflict, taken(first)))
         }

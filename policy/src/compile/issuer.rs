@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::{resolver::Resolver, shape, urls};
 use crate::{
-    config::{Algorithm, Introspection, Issuer, Keys, Secret},
+    config::{Algorithm, Introspection, Issuer, Keys, Reach, Secret},
     diagnostic::{Field, Report},
 };
 
@@ -56,8 +56,10 @@ fn check_jwks(jwks: &Jwks, insecure: bool, report: &mut Report<'_>) {
 
 fn check_key_set(text: &str) -> Result<(), &'static str> {
     let document: Value = serde_json::from_str(text).map_err(|_| "is not JSON; it must be a JWKS document")?;
+    let is_public = |key: &Value| matches!(key.get("kty").and_then(Value::as_str), Some("RSA" | "EC" | "OKP"));
     match document.get("keys").and_then(Value::as_array) {
-        Some(keys) if !keys.is_empty() => Ok(()),
+        Some(keys) if keys.iter().any(is_public) => Ok(()),
+        Some(keys) if !keys.is_empty() => Err("has no key whose `kty` is RSA, EC or OKP"),
         _ => Err("must be a JWKS document: an object whose `keys` lists at least one key"),
     }
 }
@@ -77,6 +79,11 @@ pub(super) fn resolve(spec: &McpJwtAuthSpec, resolver: &mut Resolver<'_>) -> Opt
     if resolver.report.has_errors() {
         return None;
     }
+    // It changes with the namespace's Services, and gateways start an issuer afresh when it changes.
+    let reach = match keys.as_ref()? {
+        Keys::Discovery(_) => resolver.reach(spec.allow_insecure_http.unwrap_or(false)),
+        _ => Reach { hosts: Some(Vec::new()), allow_insecure_http: false },
+    };
     Some(Issuer {
         issuer: spec.issuer.clone(),
         keys: keys?,
@@ -89,7 +96,7 @@ pub(super) fn resolve(spec: &McpJwtAuthSpec, resolver: &mut Resolver<'_>) -> Opt
         introspection,
         tls: tls?,
         bearer,
-        reach: resolver.reach(spec.allow_insecure_http.unwrap_or(false)),
+        reach,
     })
 }
 

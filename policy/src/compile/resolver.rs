@@ -159,8 +159,9 @@ impl<'a> Resolver<'a> {
     pub fn tls(&mut self, at: &Field, ca: Option<&SecretRef>) -> Option<Tls> {
         let Some(reference) = ca else { return Some(Tls::default()) };
         let pem = self.secret(&at.key("tls").key("caSecretRef"), reference, |text| {
-            match (text.contains("-----BEGIN CERTIFICATE-----"), text.contains("PRIVATE KEY-----")) {
-                (false, _) => Err("holds no PEM certificate"),
+            let is_whole = ["BEGIN", "END"].iter().all(|line| text.contains(&format!("-----{line} CERTIFICATE-----")));
+            match (is_whole, text.contains("PRIVATE KEY-----")) {
+                (false, _) => Err("holds no whole PEM certificate"),
                 (true, true) => Err("holds a private key; give only the certificates"),
                 (true, false) => Ok(()),
             }

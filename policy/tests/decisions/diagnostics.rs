@@ -194,3 +194,13 @@ fn what_is_legal_but_probably_wrong_gets_a_warning() {
         assert!(expected.is_none_or(|words| found[0].contains(words)), "{spec}: {found:?}");
     }
 }
+
+#[test]
+fn mistakes_past_the_limit_are_not_listed_but_still_break_their_rules() {
+    let mut rules = vec![json!({"effect": "allow", "subjects": ["*"], "tools": ["t"], "mode": ["read"]}); 1000];
+    rules.push(json!({"effect": "allow", "subjects": ["*"], "tools": ["sound"]}));
+    let gate = Gate::lenient(PLAIN, [json!({"rules": rules})]);
+    let found = errors(&gate.compiled);
+    assert!(found.len() == 201 && found[200].contains("the rest are left out"), "{}", found.len());
+    assert_eq!(gate.allowed(&alice(), "t, sound"), "sound");
+}

@@ -31,7 +31,7 @@ fn values_from_secrets_are_bounded() {
         (ca, 256 << 10, 5, 1, Some("this resource over the limit of 1 MiB")),
         (ca, 256 << 10, 4, 17, Some("this namespace over the limit of 16 MiB")),
     ] {
-        let start = "-----BEGIN CERTIFICATE-----";
+        let start = "-----BEGIN CERTIFICATE----------END CERTIFICATE-----";
         let mut all = vec![core("Secret", "a/s", "")];
         all[0]["stringData"] = json!({"k": start.to_owned() + &"A".repeat(bytes - start.len())});
         let backend = format!("url: 'https://partner.example', {field}");
@@ -99,4 +99,20 @@ fn no_tenant_takes_a_path_under_that_of_the_public_url() {
         (route["spec"]["path"], route["spec"]["protocol"]) = (path.into(), protocol.into());
         assert_eq!(cluster(&[route]).config.routes.contains_key(key), allowed, "{key} {path} {protocol}");
     }
+}
+
+#[test]
+fn an_issuer_that_discovers_nothing_does_not_change_with_its_namespaces_services() {
+    let issuer = resource("McpJwtAuth", "a/i", yaml("issuer: i, jwks: {uri: 'https://partner.example/keys'}"));
+    let alone = cluster(std::slice::from_ref(&issuer)).config.issuers;
+    assert_eq!((alone.len(), cluster(&[issuer, core("Service", "a/new", "")]).config.issuers), (1, alone));
+}
+
+#[test]
+fn keys_and_certificates_that_cannot_work_are_errors() {
+    let issuer = resource("McpJwtAuth", "a/i", yaml(r#"issuer: i, jwks: {inline: '{"keys":[{"kty":"oct"}]}'}"#));
+    assert!(errors(&cluster(&[issuer]))[0].contains("RSA, EC or OKP"));
+    let secret = core("Secret", "a/s", "stringData: {k: '-----BEGIN CERTIFICATE----- cut'}");
+    let route = route("a/r", 1, "url: 'https://partner.example', tls: {caSecretRef: {name: s, key: k}}");
+    assert!(errors(&cluster(&[secret, route]))[0].contains("no whole PEM certificate"));
 }

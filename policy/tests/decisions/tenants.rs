@@ -195,6 +195,7 @@ fn no_tenant_takes_anothers_default_paths_or_public_url() {
         ("path: /github/mcp", true),
         ("path: /api, protocol: Http", true),
         ("path: /b/future/mcp", false),
+        ("path: /b/future/mcp/x", false),
         ("path: /unborn/future/mcp, hostnames: [h]", false),
         ("path: /b, protocol: Http", false),
         ("path: /system/x, protocol: Http", false),
