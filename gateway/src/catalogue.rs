@@ -15,7 +15,7 @@ use quick_cache::{Weighter, sync::Cache};
 use crate::{
     exchange::Exchange,
     filter::{Entry, Reply},
-    forward::{self, Backend, Failure, Outgoing, Asker, headers},
+    forward::{self, Asker, Backend, Failure, Outgoing, headers},
     parse::{List, Message, mirrored::MCP_SESSION},
     refusal::{Refusal, code},
 };

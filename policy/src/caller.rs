@@ -22,7 +22,6 @@ pub struct Caller {
     withheld: Vec<String>,
     /// The caller's entries in an index of subjects.
     pub(crate) keys: Vec<u64>,
-    /// Roughly the bytes of the claims.
     pub(crate) size: usize,
 }
 
@@ -65,6 +64,11 @@ impl Caller {
 
     pub fn issuer(&self) -> Option<&str> {
         self.claims.get("iss")?.as_str()
+    }
+
+    /// Roughly the bytes of the claims as text.
+    pub fn size(&self) -> usize {
+        self.size
     }
 
     pub fn scopes(&self) -> &[String] {

@@ -62,6 +62,13 @@ pub(crate) fn lenient_patterns(pattern: &str) -> Vec<String> {
     patterns
 }
 
+/// An HTTP path with those escapes decoded that a segment may also hold plainly, if it has any.
+pub(crate) fn with_plain_punctuation(path: &str) -> Option<String> {
+    let decoded =
+        |text: String, mark: char| text.replace(&format!("%{:02X}", mark as u8), mark.encode_utf8(&mut [0; 4]));
+    path.contains('%').then(|| ":@!$&'()*+,=".chars().fold(path.to_owned(), decoded)).filter(|plain| plain != path)
+}
+
 /// The user, host and port, as a URL parser would read them.
 pub(crate) fn authority(uri: &str) -> &str {
     let Parts { scheme, user, host, .. } = Parts::of(uri.split('\\').next().unwrap_or(uri));

@@ -26,8 +26,9 @@ struct Size;
 
 impl Weighter<Key, Arc<Identity>> for Size {
     /// Parsed claims take a few times the room of their text.
-    fn weight(&self, key: &Key, _: &Arc<Identity>) -> u64 {
-        1024 + 6 * key.1.len() as u64
+    fn weight(&self, key: &Key, identity: &Arc<Identity>) -> u64 {
+        let text = if let Proof::Introspection { bytes, .. } = identity.proof { bytes } else { key.1.len() };
+        (1024 + key.1.len() + (5 * text).max(10 * identity.caller.size())) as u64
     }
 }
 
@@ -45,7 +46,7 @@ impl TokenCache {
         let now = unix_time();
         let proven = match &identity.proof {
             Proof::Signature(key) => issuer.keys.is_fresh() && !key.is_withdrawn(),
-            Proof::Introspection { until } => now < *until,
+            Proof::Introspection { until, .. } => now < *until,
             Proof::None => false,
         };
         (proven && now < identity.expires).then_some(identity)
@@ -62,6 +63,7 @@ impl TokenCache {
     /// Frees the tokens that have expired, or whose issuer's configuration has been replaced.
     pub fn sweep(&self, is_current: impl Fn(u64) -> bool) {
         let now = unix_time();
-        self.0.retain(|key, identity| now < identity.expires && is_current(key.0));
+        let is_stale = |proof: &Proof| matches!(proof, Proof::Introspection { until, .. } if now >= *until);
+        self.0.retain(|key, identity| now < identity.expires && !is_stale(&identity.proof) && is_current(key.0));
     }
 }

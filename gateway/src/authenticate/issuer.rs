@@ -19,6 +19,8 @@ use crate::{client::Fetch, metrics::KeyFetches, unix_time};
 const INTROSPECTION_CACHE_SECONDS: f64 = 30.0;
 /// Anyone can send made-up tokens; this bounds the load that they put on the issuer.
 const INTROSPECTIONS_AT_ONCE: usize = 32;
+/// The claims are kept for each token, so they get no more room than a JWT has by default.
+const MAX_INTROSPECTION_BYTES: usize = 64 << 10;
 
 pub struct Issuer {
     /// Tells this configuration's cached tokens from those of any other, earlier ones included.
@@ -42,8 +44,8 @@ impl Issuer {
 
     /// The issuer's name, by discovery if need be.
     pub async fn discovered_name(&self) -> Result<String, Rejection> {
-        match self.keys.issuer() {
-            Some(name) => Ok(name),
+        match &self.config.issuer {
+            Some(name) => Ok(name.clone()),
             None => Ok(self.keys.get().await?.issuer.clone()),
         }
     }
@@ -88,18 +90,25 @@ impl Issuer {
         let _turn = turn.map_err(|_| Unavailable)?;
         let form = [("token", token), ("token_type_hint", "access_token")];
         let fetch = Fetch::oauth(&endpoint.url, &self.config.tls, &endpoint.client_id, &endpoint.client_secret, &form);
-        let mut claims: Claims = fetch.json().await.map_err(|error| {
-            tracing::warn!(auth = self.name, error, "cannot introspect a token");
+        let unavailable = |error: &str| {
+            if crate::may_warn() {
+                tracing::warn!(auth = self.name, error, "cannot introspect a token");
+            }
             Unavailable
-        })?;
+        };
+        let answer =
+            Fetch { max_bytes: MAX_INTROSPECTION_BYTES, ..fetch }.send().await.map_err(|it| unavailable(&it))?;
+        let mut claims = match (answer.status(), serde_json::from_slice::<Claims>(answer.body())) {
+            (status, Ok(claims)) if status.is_success() => claims,
+            (_, Ok(failure)) if failure.get("error").is_some_and(|code| code == "unsupported_token_type") => {
+                Claims::new()
+            }
+            (status, _) => return Err(unavailable(&format!("it answered HTTP {status}, without a verdict"))),
+        };
         if claims.remove("active") != Some(Value::Bool(true)) {
             return Err(Invalid("the token is not active"));
         }
-        let is_refresh =
-            |name| claims.get(name).and_then(Value::as_str).is_some_and(|kind| kind.to_lowercase().contains("refresh"));
-        if ["token_type", "token_use", "typ"].into_iter().any(is_refresh) {
-            return Err(Invalid("the token is a refresh token"));
-        }
+        token::check_is_for_access(&claims)?;
         // The endpoint speaks for its own issuer, so it may leave the name out.
         let name = self.discovered_name().await?;
         if *claims.entry("iss").or_insert_with(|| name.clone().into()) != name {
@@ -108,7 +117,7 @@ impl Issuer {
         let now = unix_time();
         let expires = token::check_lifetime(&claims, &self.config, now)?;
         let audience = Audience::check(&claims, &self.config)?;
-        let proof = Proof::Introspection { until: now + INTROSPECTION_CACHE_SECONDS };
+        let proof = Proof::Introspection { until: now + INTROSPECTION_CACHE_SECONDS, bytes: answer.body().len() };
         Ok(self.identity(token, claims, expires, audience, proof))
     }
 

@@ -42,7 +42,11 @@ pub struct Identity {
 enum Proof {
     None,
     Signature(Arc<jwks::Key>),
-    Introspection { until: f64 },
+    /// `bytes` is the length of the answer.
+    Introspection {
+        until: f64,
+        bytes: usize,
+    },
 }
 
 impl Identity {
@@ -90,14 +94,39 @@ pub async fn identify<'a>(
     public_url: &str,
     token: &str,
 ) -> Result<(&'a Issuer, Identity), Rejection> {
-    let jwt = Jwt::parse(token);
-    let candidates = match &jwt {
-        Some(jwt) => named_by(issuers, jwt.issuer().ok_or(Rejection::Invalid("the token has no iss"))?).await?,
-        None => issuers.iter().map(Arc::as_ref).collect(),
+    let Some(jwt) = Jwt::parse(token) else {
+        return first_to_vouch(issuers.iter().map(Arc::as_ref).collect(), public_url, token, None).await;
     };
+    let name = jwt.issuer().ok_or(Rejection::Invalid("the token has no iss"))?;
+    let known = named(issuers, name);
+    let refusal = match first_to_vouch(known.clone(), public_url, token, Some(&jwt)).await {
+        Ok(vouched) => return Ok(vouched),
+        Err(rejection) => (!known.is_empty()).then_some(rejection),
+    };
+    // Discovery is waited for only when no issuer that is known by this name has vouched.
+    let names = futures_util::future::join_all(issuers.iter().map(|issuer| issuer.discovered_name())).await;
+    let mut others = named(issuers, name);
+    others.retain(|issuer| known.iter().all(|tried| tried.serial != issuer.serial));
+    if !others.is_empty() {
+        return first_to_vouch(others, public_url, token, Some(&jwt)).await;
+    }
+    refusal.map_or(Ok(()), Err)?;
+    let trusted = names.into_iter().collect::<Result<Vec<_>, _>>()?;
+    if crate::may_warn() {
+        tracing::warn!(iss = ?crate::clip(name), ?trusted, "refused a token: its issuer is not a trusted one");
+    }
+    Err(OTHER_ISSUER)
+}
+
+async fn first_to_vouch<'a>(
+    candidates: Vec<&'a Issuer>,
+    public_url: &str,
+    token: &str,
+    jwt: Option<&Jwt<'_>>,
+) -> Result<(&'a Issuer, Identity), Rejection> {
     let mut rejection = Rejection::Invalid("the token is not a well-formed JWT");
     for issuer in candidates {
-        let verified = match (&jwt, &issuer.config.introspection) {
+        let verified = match (jwt, &issuer.config.introspection) {
             (Some(jwt), _) => issuer.verify(token, jwt).await,
             (None, Some(endpoint)) => issuer.introspect(token, endpoint).await,
             (None, None) => continue,
@@ -111,24 +140,9 @@ pub async fn identify<'a>(
     Err(rejection)
 }
 
-/// The issuers with this name. Discovery is waited for only when none is known to have it.
-async fn named_by<'a>(issuers: &'a [Arc<Issuer>], name: &str) -> Result<Vec<&'a Issuer>, Rejection> {
-    let known = || -> Vec<_> {
-        issuers.iter().map(Arc::as_ref).filter(|issuer| issuer.keys.issuer().as_deref() == Some(name)).collect()
-    };
-    let mut named = known();
-    if named.is_empty() {
-        let names = futures_util::future::join_all(issuers.iter().map(|issuer| issuer.discovered_name())).await;
-        named = known();
-        if named.is_empty() {
-            let trusted = names.into_iter().collect::<Result<Vec<_>, _>>()?;
-            if crate::may_warn() {
-                tracing::warn!(iss = ?crate::clip(name), ?trusted, "refused a token: its issuer is not a trusted one");
-            }
-            return Err(OTHER_ISSUER);
-        }
-    }
-    Ok(named)
+/// The issuers that are known to have this name.
+fn named<'a>(issuers: &'a [Arc<Issuer>], name: &str) -> Vec<&'a Issuer> {
+    issuers.iter().map(Arc::as_ref).filter(|issuer| issuer.keys.issuer().as_deref() == Some(name)).collect()
 }
 
 fn bearer(headers: &HeaderMap) -> Option<&str> {

@@ -60,6 +60,22 @@ pub fn check_lifetime(claims: &Claims, issuer: &config::Issuer, now: f64) -> Res
     }
 }
 
+/// An issuer also calls its refresh tokens active. Some do not label them, but give them no audience either.
+pub fn check_is_for_access(introspected: &Claims) -> Result<(), Rejection> {
+    let labels = ["token_type", "token_use", "typ"].map(|name| introspected.get(name).and_then(Value::as_str));
+    let says = |word| labels.iter().flatten().any(|label| label.to_lowercase().contains(word));
+    match () {
+        () if says("refresh") => Err(Invalid("the token is a refresh token")),
+        () if aud(introspected).is_some() || ["access", "bearer", "dpop"].into_iter().any(says) => Ok(()),
+        () => Err(Invalid("the token has no aud, and its issuer gives no token_type for it")),
+    }
+}
+
+/// Some issuers write an empty list, or null, for none.
+fn aud(claims: &Claims) -> Option<&Value> {
+    claims.get("aud").filter(|aud| !aud.is_null() && aud.as_array().is_none_or(|named| !named.is_empty()))
+}
+
 /// Whom a token is meant for.
 pub enum Audience {
     /// It meets the `McpJwtAuth`'s own lists, on any route.
@@ -70,7 +86,7 @@ pub enum Audience {
 
 impl Audience {
     pub fn check(claims: &Claims, issuer: &config::Issuer) -> Result<Self, Rejection> {
-        let named: Vec<_> = match claims.get("aud") {
+        let named: Vec<_> = match aud(claims) {
             None => {
                 let client = claims.get("client_id").or_else(|| claims.get("azp")).and_then(Value::as_str);
                 let listed = client.is_some_and(|client| issuer.client_ids.iter().any(|id| id == client));

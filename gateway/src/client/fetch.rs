@@ -12,7 +12,6 @@ use serde::de::DeserializeOwned;
 use super::Destination;
 
 const MAX_BYTES: usize = 1 << 20;
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Fetch<'a> {
     pub url: &'a str,
@@ -21,15 +20,26 @@ pub struct Fetch<'a> {
     pub headers: HeaderMap,
     pub body: Bytes,
     pub timeout: Duration,
+    pub max_bytes: usize,
 }
 
 impl<'a> Fetch<'a> {
+    pub const TIMEOUT: Duration = Duration::from_secs(5);
+
     pub fn get(url: &'a str, tls: &'a Tls) -> Self {
         let headers = HeaderMap::from_iter([
             (header::ACCEPT, HeaderValue::from_static("application/json, application/jwk-set+json")),
             (header::USER_AGENT, HeaderValue::from_static(concat!("mcpgate/", env!("CARGO_PKG_VERSION")))),
         ]);
-        Self { url, tls, method: Method::GET, headers, body: Bytes::new(), timeout: DEFAULT_TIMEOUT }
+        Self {
+            url,
+            tls,
+            method: Method::GET,
+            headers,
+            body: Bytes::new(),
+            timeout: Self::TIMEOUT,
+            max_bytes: MAX_BYTES,
+        }
     }
 
     pub fn post(url: &'a str, tls: &'a Tls, media_type: &'static str, body: impl Into<Bytes>) -> Self {
@@ -62,9 +72,9 @@ impl<'a> Fetch<'a> {
         let fetch = async {
             let response = destination.send(self.method, path, self.headers, self.body).await;
             let (head, mut body) = response.map_err(|error| error.to_string())?.into_parts();
-            let start = body.read(MAX_BYTES).await.map_err(|error| format!("the answer broke off: {error}"))?;
+            let start = body.read(self.max_bytes).await.map_err(|error| format!("the answer broke off: {error}"))?;
             if !start.whole {
-                return Err(format!("the answer is larger than the limit of {MAX_BYTES} bytes"));
+                return Err(format!("the answer is larger than the limit of {} bytes", self.max_bytes));
             }
             Ok(Response::from_parts(head, start.bytes))
         };

@@ -1,5 +1,5 @@
 //! The HTTP client for backends, issuers and decision points. It can dial one pod of a Service while naming the
-//! Service, follows no redirects, uses no proxy, and never sends a request twice.
+//! Service, follows no redirects, uses no proxy, and never sends a request again that may have run.
 
 mod fetch;
 mod pool;
@@ -32,6 +32,7 @@ pub use pool::{Lease, sweep};
 use crate::{body::Body, tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_REFUSALS: usize = 2;
 
 static TLS_CONFIGS: LazyLock<Cache<config::Tls, Arc<ClientConfig>>> = LazyLock::new(|| Cache::new(1024));
 
@@ -92,7 +93,9 @@ impl Destination {
         let mut request = Request::new(Full::new(body));
         *request.method_mut() = method;
         *request.headers_mut() = headers;
+        let mut refusals = 0;
         loop {
+            let mut spare = None;
             let (connection, reused) = match pool::take(self) {
                 Some(connection) => (connection, true),
                 None => (Box::pin(self.connect()).await.map_err(Error::Connect)?, false),
@@ -119,14 +122,16 @@ impl Destination {
                     let uri = Uri::builder().scheme("https").authority(self.authority.clone());
                     *request.uri_mut() = uri.path_and_query(path.clone()).build().unwrap_or_default();
                     request.headers_mut().remove(header::HOST);
+                    spare = (refusals < MAX_REFUSALS).then(|| request.clone());
                     let sent = http2::SendRequest::clone(&shared).try_send_request(request).await;
                     sent.map(|response| (response, lease(Connection::Http2(shared))))
                 }
             };
             match sent {
                 Ok((response, lease)) => return Ok(response.map(|incoming| leased(incoming, lease))),
-                Err(mut error) => match error.take_message() {
-                    Some(unsent) if reused => request = unsent,
+                Err(mut error) => match (error.take_message(), spare) {
+                    (Some(unsent), _) if reused => request = unsent,
+                    (None, Some(spare)) if was_not_taken(error.error()) => (request, refusals) = (spare, refusals + 1),
                     _ => return Err(Error::Broken(error.into_error())),
                 },
             }
@@ -164,6 +169,14 @@ impl Destination {
         tokio::spawn(connection);
         Ok(Connection::Http2(Arc::new(sender)))
     }
+}
+
+/// Whether an HTTP/2 server has said that it did nothing with the request (RFC 9113, 8.7).
+fn was_not_taken(error: &hyper::Error) -> bool {
+    let cause = std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<h2::Error>());
+    cause.filter(|cause| cause.is_remote()).is_some_and(|cause| {
+        cause.reason() == Some(if cause.is_go_away() { h2::Reason::NO_ERROR } else { h2::Reason::REFUSED_STREAM })
+    })
 }
 
 async fn http1_handshake(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> io::Result<Connection> {

@@ -1,5 +1,7 @@
 //! Which items of a list a caller may see: those that some arguments could get allowed.
 
+use std::time::Instant;
+
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use http::StatusCode;
 use mcpgate_policy::{Arguments, Decision, Item, Outcome, Verdict};
@@ -46,10 +48,10 @@ pub async fn visible(
         }
     }
 
-    let mut asking = FuturesUnordered::new();
+    let (mut asking, began) = (FuturesUnordered::new(), Instant::now());
     while !undecided.is_empty() || !asking.is_empty() {
         while let Some((index, pending)) = undecided.pop_if(|_| asking.len() < QUESTIONS_AT_ONCE) {
-            asking.push(async move { (index, pdp::resolve(exchange, pending).await) });
+            asking.push(async move { (index, pdp::resolve(exchange, pending, began).await) });
         }
         if let Some((index, decision)) = asking.next().await {
             tally.add(index, &decision)?;

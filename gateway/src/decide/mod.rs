@@ -166,7 +166,7 @@ async fn judge(exchange: &Exchange, item: &Item<'_>) -> Decision {
         exchange.route.engine.decide(&exchange.identity.caller, &exchange.inbound.facts(item.kind.method()), item);
     match verdict {
         Verdict::Decided(decision) => decision,
-        Verdict::Ask(pending) => Box::pin(pdp::resolve(exchange, pending)).await,
+        Verdict::Ask(pending) => Box::pin(pdp::resolve(exchange, pending, Instant::now())).await,
     }
 }
 

@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use crate::{client::Fetch, exchange::Exchange};
 
-/// A trial must not hold up the answers that it is not to change.
+/// A trial must not hold up the answers that it is not to change. All the questions of one list share this.
 const DRY_RUN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Answers by a digest of the question and the route's serial, so that none outlives a change of policy.
@@ -21,15 +21,17 @@ impl Default for AnswerCache {
     }
 }
 
-pub async fn resolve(exchange: &Exchange, pending: Pending) -> Decision {
-    let answers = futures_util::future::join_all(pending.questions().iter().map(|it| answer(exchange, it))).await;
+/// `began` is when the request's first question was put.
+pub async fn resolve(exchange: &Exchange, pending: Pending, began: Instant) -> Decision {
+    let answers =
+        futures_util::future::join_all(pending.questions().iter().map(|it| answer(exchange, it, began))).await;
     pending.resolve(&answers)
 }
 
-async fn answer(exchange: &Exchange, question: &Question) -> Option<bool> {
+async fn answer(exchange: &Exchange, question: &Question, began: Instant) -> Option<bool> {
     let lifetime = Duration::from_secs(question.pdp.cache_seconds);
     if lifetime.is_zero() {
-        return ask(exchange, question).await;
+        return ask(exchange, question, began).await;
     }
     let mut digest = digest::Context::new(&digest::SHA256);
     for part in [&exchange.route.serial.to_be_bytes(), question.pdp.url.as_bytes(), b"\0", &question.body] {
@@ -40,10 +42,10 @@ async fn answer(exchange: &Exchange, question: &Question) -> Option<bool> {
         return Some(allow);
     }
     let asked = Instant::now();
-    ask(exchange, question).await.inspect(|allow| cache.insert(key, (*allow, asked)))
+    ask(exchange, question, began).await.inspect(|allow| cache.insert(key, (*allow, asked)))
 }
 
-async fn ask(exchange: &Exchange, question: &Question) -> Option<bool> {
+async fn ask(exchange: &Exchange, question: &Question, began: Instant) -> Option<bool> {
     #[derive(Deserialize)]
     struct Answer {
         allow: bool,
@@ -54,7 +56,10 @@ async fn ask(exchange: &Exchange, question: &Question) -> Option<bool> {
 
     let (pdp, route) = (&question.pdp, &exchange.route);
     let mut fetch = Fetch::post(&pdp.url, &pdp.tls, "application/json", question.body.clone());
-    fetch.timeout = if question.dry_run { DRY_RUN_TIMEOUT } else { Duration::from_secs(pdp.timeout_seconds) };
+    fetch.timeout = match question.dry_run {
+        true => DRY_RUN_TIMEOUT.checked_sub(began.elapsed())?,
+        false => Duration::from_secs(pdp.timeout_seconds),
+    };
     fetch.headers.insert("x-mcpgate-namespace", crate::parse::mirrored::encode(&route.config.namespace));
     exchange.propagate_trace(&mut fetch.headers);
     let answer = fetch.json::<Answer>().await.inspect_err(|error| {

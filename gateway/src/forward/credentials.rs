@@ -64,7 +64,11 @@ pub async fn header(exchange: &Exchange, backend: &Backend) -> Result<Option<(He
         (Some(Credentials::TokenExchange(config)), Some(token)) => {
             let (cache, key) = (&exchange.shared().exchanged.0, (backend.standing.serial, token.clone()));
             cache.remove_if(&key, |exchanged| unix_time() >= exchanged.expires);
-            let exchanged = Box::pin(cache.get_or_insert_async(&key, exchange_token(exchange, config, token))).await?;
+            // One that fails hands over to the next that waits, so the wait needs a limit of its own.
+            let exchanging = cache.get_or_insert_async(&key, exchange_token(exchange, config, token));
+            let late =
+                |_| Failure::Credentials(format!("the token exchange failed: no answer within {:?}", Fetch::TIMEOUT));
+            let exchanged = Box::pin(tokio::time::timeout(Fetch::TIMEOUT, exchanging)).await.map_err(late)??;
             Some((AUTHORIZATION, exchanged.header))
         }
     })

@@ -4,7 +4,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use mcpgate_policy::config::{Credentials, Protocol};
 use serde_json::Value;
 
-use super::{Backend, Outgoing, Asker};
+use super::{Asker, Backend, Outgoing};
 use crate::{exchange::Exchange, parse::mirrored};
 
 /// Headers about one connection (RFC 9110, 7.6.1).

@@ -11,7 +11,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{Method as HttpMethod, Response, StatusCode};
 
-pub use ask::{ACCEPT_BOTH, Answered, Outgoing, Asker, ask, random_name};
+pub use ask::{ACCEPT_BOTH, Answered, Asker, Outgoing, ask, random_name};
 pub use backend::{Backend, Failure};
 pub use credentials::ExchangeCache;
 pub use plain::plain;

@@ -1,6 +1,7 @@
 //! `protocol: Http` routes: a plain service under a path prefix.
 
 use bytes::Bytes;
+use http::{Method, header};
 
 use super::{Outgoing, headers};
 use crate::{decide::Admitted, exchange::Exchange, pipeline::Answer, refusal::Refusal};
@@ -15,7 +16,10 @@ pub async fn plain(exchange: &Exchange, _: Admitted, body: Bytes) -> Answer {
     let target = format!("{base}{rest}{separator}{}", query.join("&"));
     let target = target.parse().map_err(|_| Refusal::invalid("The path is not valid"))?;
 
-    let (mut link, request) = (backend.any_pod(), Outgoing::new(head.method.clone(), body));
+    let (mut link, mut request) = (backend.any_pod(), Outgoing::new(head.method.clone(), body));
+    if request.body.is_empty() && [Method::POST, Method::PUT, Method::PATCH].contains(&head.method) {
+        request.headers.push((header::CONTENT_LENGTH, 0.into()));
+    }
     let sent = backend.dispatch(exchange, &mut link, &request, &target).await;
     let mut response = sent.map_err(|failure| backend.failed(exchange, failure))?;
     headers::to_client(response.headers_mut());

@@ -8,7 +8,7 @@ use super::handshake::greet;
 use crate::{
     body::Body,
     exchange::Exchange,
-    forward::{Backend, Failure, Outgoing, Asker},
+    forward::{Asker, Backend, Failure, Outgoing},
     seal::Link,
     session::{Merged, Session},
 };

@@ -44,8 +44,10 @@ impl Activity {
 
     /// Zero unless the client holds writing up. The number changes when writing goes on.
     fn stall(&self) -> usize {
+        // One unread answer must not end the others on its connection, which may be other callers'.
+        let open = self.started.load(Relaxed) - self.finished.load(Relaxed);
         match self.stall.load(Relaxed) {
-            0 if self.blocked.load(Relaxed) > 0 => self.pieces.load(Relaxed) + 1,
+            0 if self.blocked.load(Relaxed) >= open.max(1) => self.pieces.load(Relaxed) + 1,
             socket => socket,
         }
     }
@@ -221,5 +223,20 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unread_answer_is_a_stall_only_when_its_connection_has_no_other_request() {
+        let activity = Activity::new();
+        let _unread = Busy::new(&activity, false).answering(Body::whole("text"));
+        let waiting = Busy::new(&activity, false);
+        assert_eq!(activity.stall(), 0);
+        drop(waiting);
+        assert_ne!(activity.stall(), 0);
     }
 }

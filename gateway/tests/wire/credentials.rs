@@ -100,3 +100,16 @@ async fn an_exchanged_token_is_kept_for_its_caller_until_it_expires_or_is_refuse
     );
     assert!(backend.take().is_empty());
 }
+
+#[tokio::test]
+async fn calls_do_not_queue_for_an_exchange_that_hangs() {
+    let (server, backend) = (Server::start(|_| Answer::empty(200).after(600.0)).await, Server::start(mcp).await);
+    let mut resources = Resources::new(&backend);
+    let secret = resources.secret("client", "s3cret");
+    let exchange = json!({"url": server.url("/token"), "clientId": "gate", "clientSecretRef": secret});
+    resources.backend()["credentials"] = json!({"tokenExchange": exchange});
+    let (gateway, token) = (resources.start(), token("alice"));
+    // One after another, these would outlast the client's patience.
+    let calls = (0..10).map(|_| gateway.call("ok").token(&token).into_future());
+    assert!(futures_util::future::join_all(calls).await.iter().all(|reply| reply.status == 502));
+}

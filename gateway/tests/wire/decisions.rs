@@ -231,11 +231,13 @@ async fn an_http_route_is_closed_until_a_rule_admits_the_path_that_the_service_w
     let gateway = resources.start();
     assert_eq!(gateway.http("GET", "/api/items").await.status, 403);
     resources.policy =
-        json!({"http": {"rules": ["request.method == 'PUT' && !request.path.startsWith('/api/admin')"]}});
+        json!({"http": {"rules": ["request.method == 'PUT' && !request.path.matches('^/api/admin|:purge$')"]}});
     gateway.apply(&resources);
     let refused = [
         ("/api/admin", 403),
         ("/api/%61dmin", 403),
+        ("/api/x:purge", 403),
+        ("/api/x%3apurge", 403),
         ("/api/x/../admin", 404),
         ("/api/x/%252e%252e/admin", 404),
         ("/api//admin", 404),
@@ -254,4 +256,16 @@ async fn an_http_route_is_closed_until_a_rule_admits_the_path_that_the_service_w
         (seen.target.as_str(), seen.text.as_str(), seen.header("content-type")),
         ("/v1/a%20b.txt?x=1", "text", Some("text/plain"))
     );
+    gateway.http("PUT", "/api/a%40b").await;
+    let seen = backend.last();
+    assert_eq!((seen.target.as_str(), seen.header("content-length")), ("/v1/a%40b", Some("0")));
+}
+
+#[tokio::test]
+async fn a_dry_run_decision_point_that_hangs_does_not_fail_a_long_list() {
+    let backend = Server::start(|seen| seen.result(json!({"tools": vec![json!({"name": "ok"}); 400]}))).await;
+    let point = Server::start(|_| Answer::empty(200).after(600.0)).await;
+    let mut resources = Resources::new(&backend);
+    resources.add("McpAuthPolicy", "trial", json!({"enforcement": "DryRun", "pdp": {"url": point.url("")}}));
+    assert_eq!(resources.start().list().await.names().len(), 400);
 }

@@ -156,3 +156,27 @@ async fn a_redirect_to_keys_is_not_followed() {
     assert_eq!(setting.status(&signed(&OLD)).await, 503);
     assert_eq!(setting.issuer.take().len(), 1);
 }
+
+#[tokio::test]
+async fn an_issuer_is_discovered_beside_another_of_its_name_and_again_when_it_is_renamed() {
+    let mut setting = Setting::new(1).await;
+    let naming = |name: &'static str| {
+        let document = json!({"issuer": name, "jwks_uri": setting.issuer.url("/keys")});
+        move |seen: &Seen| Answer::json(if seen.target == "/keys" { KEY.jwks() } else { document.clone() })
+    };
+    let (first, second) = (naming(ISSUER), naming("https://new.example"));
+    setting.issuer.script(first);
+    setting.resources.auth =
+        json!({"issuer": ISSUER, "audiences": ["other"], "jwks": {"inline": KEY.jwks().to_string()}});
+    let discovered =
+        json!({"discoveryUrl": setting.issuer.url("/custom"), "audiences": ["mcp"], "jwksCacheSeconds": 1});
+    setting.resources.add("McpJwtAuth", "discovered", discovered);
+    setting.resources.route["authRefs"] = json!([{"name": "auth"}, {"name": "discovered"}]);
+    setting.gateway = setting.resources.start();
+    assert_eq!(setting.status(&token("alice")).await, 200);
+
+    setting.issuer.script(second);
+    let mut claims = claims("alice");
+    claims["iss"] = json!("https://new.example");
+    eventually(async || setting.status(&KEY.sign(&claims)).await == 200).await;
+}

@@ -223,9 +223,16 @@ async fn an_opaque_token_is_introspected_once() {
             "token=good" => with("iss", Value::Null),
             "token=foreign" => with("aud", json!("other")),
             "token=refresh" => with("token_type", json!("Refresh")),
+            "token=unlabelled" => with("aud", Value::Null),
+            "token=labelled" => with("aud", json!([])),
+            "token=huge" => with("groups", json!(vec![0; 40_000])),
+            "token=odd" => return Answer::json(json!({"error": "unsupported_token_type"})).status(400),
             _ => return Answer::json(with("active", json!(false))),
         };
-        answer["active"] = json!(true);
+        (answer["active"], answer["client_id"]) = (json!(true), json!("app"));
+        if answer["aud"] == json!([]) {
+            answer["token_type"] = json!("Bearer");
+        }
         Answer::json(answer)
     })
     .await;
@@ -234,12 +241,15 @@ async fn an_opaque_token_is_introspected_once() {
     let secret = resources.secret("client", "s:cret\n");
     resources.auth["introspection"] =
         json!({"url": issuer.url("/introspect"), "clientId": "gate", "clientSecretRef": secret});
+    resources.auth["clientIds"] = json!(["app"]);
     let gateway = resources.start();
-    for (token, expected) in [("good", 200), ("good", 200), ("revoked", 401), ("foreign", 401), ("refresh", 401)] {
+    let refused = ["revoked", "foreign", "refresh", "unlabelled", "odd"].map(|token| (token, 401));
+    for (token, expected) in [("good", 200), ("good", 200), ("labelled", 200), ("huge", 503)].into_iter().chain(refused)
+    {
         assert_eq!(gateway.call("ok").token(token).await.status, expected, "{token}");
     }
     let asked = issuer.take();
-    assert_eq!((asked.len(), asked[0].header("authorization")), (4, Some("Basic Z2F0ZTpzJTNBY3JldA==")));
+    assert_eq!((asked.len(), asked[0].header("authorization")), (8, Some("Basic Z2F0ZTpzJTNBY3JldA==")));
     issuer.stop().await;
     assert_eq!(gateway.call("ok").token("new").await.status, 503);
 }

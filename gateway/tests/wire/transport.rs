@@ -106,3 +106,23 @@ async fn a_decision_point_is_verified_unless_told_otherwise() {
         assert_eq!(resources.start().call("ok").await.json().get("result").is_some(), allowed, "{tls}");
     }
 }
+
+#[tokio::test]
+async fn a_request_is_sent_again_only_if_its_server_says_that_it_did_not_take_it() {
+    let (backend, ca) = tls_server("h2", mcp).await;
+    let mut resources = Resources::new(&backend);
+    resources.backend()["tls"] = json!({"caSecretRef": resources.secret("ca", &ca)});
+    let gateway = resources.start();
+    for (reason, resets, expected) in [
+        (h2::Reason::REFUSED_STREAM, 1, (200, 2)),
+        (h2::Reason::REFUSED_STREAM, 9, (502, 3)),
+        (h2::Reason::CANCEL, 1, (502, 1)),
+    ] {
+        let count = std::sync::atomic::AtomicUsize::new(0);
+        backend.script(move |seen| match count.fetch_add(1, std::sync::atomic::Ordering::Relaxed) < resets {
+            true => Answer::reset(reason),
+            false => mcp(seen),
+        });
+        assert_eq!((gateway.call("ok").await.status, backend.take().len()), expected);
+    }
+}

@@ -24,6 +24,7 @@ use crate::{
     Caller,
     config::{Protocol, Route},
     language::{Facts, Names, Needs, Scene},
+    uri,
 };
 use tally::Tally;
 
@@ -140,6 +141,15 @@ impl Engine {
 
     /// Whether the `http` rules let the request in. An `Http` route is closed until one does.
     pub fn admit(&self, caller: &Caller, request: &Request<'_>) -> Decision {
+        let decision = self.admit_as_written(caller, request);
+        // Servers differ on whether `%3A` is `:`, so the rules must admit both readings.
+        match uri::with_plain_punctuation(request.path).filter(|_| decision.outcome == Outcome::Allow) {
+            Some(path) => self.admit_as_written(caller, &Request { path: &path, ..*request }),
+            None => decision,
+        }
+    }
+
+    fn admit_as_written(&self, caller: &Caller, request: &Request<'_>) -> Decision {
         let scene = Scene::new(&self.route, caller, request);
         let (enforced, trial) = self.doormen.split_at(self.doormen.partition_point(|policy| !policy.source.dry_run));
         let dry_run =

@@ -1,6 +1,6 @@
 //! A scripted HTTP server on loopback that records what reaches it.
 
-use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::BoxStream};
@@ -55,6 +55,7 @@ pub struct Answer {
     head: http::response::Builder,
     body: BoxStream<'static, io::Result<Bytes>>,
     delay: Duration,
+    reset: Option<h2::Reason>,
 }
 
 impl Answer {
@@ -63,7 +64,12 @@ impl Answer {
             head: Response::builder().status(status),
             body: futures_util::stream::empty().boxed(),
             delay: Duration::ZERO,
+            reset: None,
         }
+    }
+
+    pub fn reset(reason: h2::Reason) -> Self {
+        Self { reset: Some(reason), ..Self::empty(200) }
     }
 
     pub fn text(body: impl ToString) -> Self {
@@ -237,7 +243,7 @@ async fn answer(
     state: Arc<Mutex<State>>,
     peer: SocketAddr,
     request: Request<Incoming>,
-) -> Result<Response<Body>, Infallible> {
+) -> Result<Response<Body>, h2::Error> {
     let (head, body) = request.into_parts();
     let text = String::from_utf8_lossy(&body.collect().await.unwrap().to_bytes()).into_owned();
     let (json, target) =
@@ -259,6 +265,7 @@ async fn answer(
         answer = answer.then(futures_util::stream::poll_fn(move |context| fed.poll_recv(context)).map(Ok));
     }
     state.lock().seen.push(seen);
+    answer.reset.map_or(Ok(()), Err)?;
     if !answer.delay.is_zero() {
         tokio::time::sleep(answer.delay).await;
     }
