@@ -56,29 +56,37 @@ impl Catalogue {
 }
 
 /// How fresh a catalogue must be.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Age {
     Cached,
     /// Just fetched: a server may offer something new.
     Recent,
 }
 
+impl Age {
+    fn limit(self) -> Duration {
+        if self == Self::Cached { LIFETIME } else { COOL_DOWN }
+    }
+}
+
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Key {
     backend: u64,
     list: List,
+    /// Kept apart, so that looking for an unknown name takes no catalogue away from others.
+    age: Age,
     /// All that the request for it tells the backend of the client, joined by line feeds.
     told: Vec<u8>,
 }
 
 impl Key {
-    fn new(exchange: &Exchange, client: &str, backend: &Backend, list: List) -> Self {
-        let caller = backend.knows_callers().then(|| exchange.owner());
+    fn new(exchange: &Exchange, client: &str, backend: &Backend, list: List, age: Age) -> Self {
+        let caller = exchange.identity.token.as_ref().filter(|_| backend.knows_callers());
         let mut told = format!("{caller:?} {:?} {client:?}", exchange.headers().get(&MCP_SESSION)).into_bytes();
         for (name, value) in headers::forwarded(exchange, Asker::Catalogue) {
             told.extend([b"\n", name.as_str().as_bytes(), b":", value.as_bytes()].into_iter().flatten());
         }
-        Self { backend: backend.standing.serial, list, told }
+        Self { backend: backend.standing.serial, list, age, told }
     }
 }
 
@@ -102,7 +110,7 @@ impl Default for Catalogues {
 
 impl Catalogues {
     pub fn sweep(&self) {
-        self.0.retain(|_, catalogue| catalogue.fetched.elapsed() < LIFETIME);
+        self.0.retain(|key, catalogue| catalogue.fetched.elapsed() < key.age.limit());
     }
 }
 
@@ -128,14 +136,19 @@ pub async fn get(
     age: Age,
 ) -> Result<Arc<Catalogue>, Failure> {
     let cache = &exchange.shared().catalogues.0;
-    let key = Key::new(exchange, &message.about_client(), backend, list);
-    let oldest = if age == Age::Cached { LIFETIME } else { COOL_DOWN };
-    let is_current = |catalogue: &Arc<Catalogue>| catalogue.is_younger_than(oldest, backend);
+    let key = Key::new(exchange, &message.about_client(), backend, list, age);
+    let is_current = |catalogue: &Arc<Catalogue>| catalogue.is_younger_than(age.limit(), backend);
     if let Some(catalogue) = cache.get(&key).filter(is_current) {
         return Ok(catalogue);
     }
     cache.remove_if(&key, |catalogue| !is_current(catalogue));
-    let (limit, fetching) = (exchange.limits().backend_timeout, fetch(exchange, message, backend, list));
+    let fetching = async {
+        let catalogue = fetch(exchange, message, backend, list).await?;
+        let other = if age == Age::Cached { Age::Recent } else { Age::Cached };
+        cache.insert(Key { age: other, ..key.clone() }, catalogue.clone());
+        Ok(catalogue)
+    };
+    let limit = exchange.limits().backend_timeout;
     let fetched = tokio::time::timeout(limit, cache.get_or_insert_async(&key, fetching)).await;
     fetched.unwrap_or(Err(Failure::Timeout(limit)))
 }
@@ -147,7 +160,7 @@ pub fn reconcile(exchange: &Exchange, client: &str, backend: &Backend, tools: &[
     if !exchange.route.engine.reads_annotations() {
         return;
     }
-    let Some(catalogue) = cache.peek(&Key::new(exchange, client, backend, List::Tools)) else { return };
+    let Some(catalogue) = cache.peek(&Key::new(exchange, client, backend, List::Tools, Age::Cached)) else { return };
     let agrees =
         |tool: &Entry<'_>| catalogue.entries.get(&*tool.name.value).map(Option::as_deref) == Some(tool.annotations);
     if !tools.iter().all(agrees) {

@@ -70,7 +70,12 @@ pub async fn metadata(route: &Route, method: &Method) -> Response<Body> {
 
 async fn document(route: &Route) -> Result<Response<Body>, Refusal> {
     route.check_available()?;
-    let names = route.issuers.iter().flatten().map(|issuer| issuer.discovered_name());
+    let names = route.issuers.iter().flatten().map(|issuer| async {
+        match issuer.keys.issuer() {
+            Some(known) => Ok(known),
+            None => issuer.discovered_name().await,
+        }
+    });
     let mut servers = Vec::new();
     for name in futures_util::future::join_all(names).await.into_iter().flatten() {
         if !servers.contains(&name) {

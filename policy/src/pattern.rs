@@ -93,6 +93,10 @@ impl Pattern {
         if let Some(text) = other.literal() {
             return str::from_utf8(text).is_ok_and(|text| self.matches(text));
         }
+        let holds_hosts = |wide: &Self| other.authority.as_ref().is_some_and(|narrow| wide.covers(narrow));
+        if !self.authority.as_deref().is_none_or(holds_hosts) {
+            return false;
+        }
         let front = other.prefix.strip_prefix(&*self.prefix);
         let Some((front, back)) = front.zip(other.suffix.strip_suffix(&*self.suffix)) else { return false };
         match *self.middle {
@@ -201,6 +205,12 @@ impl Patterns {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_pattern_covers_only_hosts_that_it_matches() {
+        assert!(pattern_covers(Kind::Resource, "db://app-*/t", "db://app-x*/t"));
+        assert!(!pattern_covers(Kind::Resource, "db://app-*/t", "db://app-*@prod/t"));
+    }
 
     #[test]
     fn a_star_stops_at_the_separator_of_its_kind() {

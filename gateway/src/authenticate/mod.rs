@@ -103,8 +103,11 @@ pub async fn identify<'a>(
         Ok(vouched) => return Ok(vouched),
         Err(rejection) => (!known.is_empty()).then_some(rejection),
     };
-    // Discovery is waited for only when no issuer that is known by this name has vouched.
-    let names = futures_util::future::join_all(issuers.iter().map(|issuer| issuer.discovered_name())).await;
+    // A token that a known issuer has refused waits only for issuers that have never been discovered, and only if it
+    // is not past its time.
+    let is_over = jwt.claims.get("exp").and_then(|exp| exp.as_f64()).is_none_or(|exp| exp <= crate::unix_time());
+    let asked = issuers.iter().filter(|issuer| refusal.is_none() || !is_over && issuer.keys.issuer().is_none());
+    let names = futures_util::future::join_all(asked.map(|issuer| issuer.discovered_name())).await;
     let mut others = named(issuers, name);
     others.retain(|issuer| known.iter().all(|tried| tried.serial != issuer.serial));
     if !others.is_empty() {

@@ -87,7 +87,9 @@ impl Tally {
             ));
         }
         let lists = |decision: &Decision| matches!(decision.outcome, Outcome::Allow | Outcome::StepUp(_));
-        match (lists(decision), decision.dry_run.as_deref().map(lists)) {
+        // What a trial's decision point did not answer in time is not known.
+        let trial = decision.dry_run.as_deref().filter(|trial| trial.outcome != Outcome::Failed);
+        match (lists(decision), trial.map(lists)) {
             (true, Some(false)) => self.would_hide += 1,
             (false, Some(true)) => self.would_show += 1,
             _ => {}

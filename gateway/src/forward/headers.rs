@@ -70,12 +70,10 @@ fn same_name(a: &str, b: &str) -> bool {
 
 /// Headers that proxies and tracers make anew for each request.
 fn names_one_request(name: &str) -> bool {
-    ["request-id", "requestid", "correlation", "trace", "span"].iter().any(|word| name.contains(word))
-        || ["x-b3-", "x-datadog-", "x-envoy-"].iter().any(|start| name.starts_with(start))
-        || matches!(
-            name,
-            "b3" | "baggage" | "cf-ray" | "date" | "via" | "x-amz-cf-id" | "x-azure-ref" | "x-request-start"
-        )
+    const NAMES: &str = "b3 baggage cf-ray date newrelic request-id sentry-trace traceparent tracestate uber-trace-id via \
+        x-amz-cf-id x-amzn-trace-id x-azure-ref x-cloud-trace-context x-correlation-id x-request-id x-request-start";
+    NAMES.split(' ').any(|known| known == name)
+        || ["x-b3-", "x-datadog-", "x-envoy-"].iter().any(|it| name.starts_with(it))
 }
 
 /// The client's headers that a backend gets.

@@ -38,7 +38,8 @@ async fn a_call_knows_its_tools_mode_with_no_list_before_it() {
 async fn what_one_request_makes_a_backend_list_decides_no_other() {
     const CLIENT: &str = "io.modelcontextprotocol/clientInfo";
     let backend = Server::start(|seen| {
-        let told = ["x-read-only", "mcp-session-id", "mcp-protocol-version"].iter().any(|it| seen.header(it).is_some());
+        let told =
+            ["x-span-read-only", "mcp-session-id", "mcp-protocol-version"].iter().any(|it| seen.header(it).is_some());
         let read_only = told || seen.json["params"]["_meta"][CLIENT].is_object();
         match seen.method() {
             "tools/list" => {
@@ -52,7 +53,7 @@ async fn what_one_request_makes_a_backend_list_decides_no_other() {
     resources.policy = json!({"rules": [{"effect": "allow", "subjects": ["*"], "tools": ["*"], "modes": ["read"]}]});
     let gateway = resources.start();
     for shaping in [
-        gateway.call("sql").header("x-read-only", "true"),
+        gateway.call("sql").header("x-span-read-only", "true"),
         gateway.call("sql").header("mcp-protocol-version", "2025-03-26"),
         gateway.call("sql").session(&gateway.session().await),
         gateway.rpc("tools/call", json!({"name": "sql", "_meta": {CLIENT: {"name": "viewer"}}})),
@@ -60,12 +61,12 @@ async fn what_one_request_makes_a_backend_list_decides_no_other() {
         shaping.await.result();
         assert_eq!(gateway.call("sql").await.error(), (200, -32602));
     }
-    assert_eq!(gateway.list().header("x-read-only", "true").await.names(), ["sql"]);
+    assert_eq!(gateway.list().header("x-span-read-only", "true").await.names(), ["sql"]);
     assert!(gateway.list().await.names().is_empty());
 
     backend.take();
     for id in ["1", "2"] {
-        gateway.call("sql").header("x-read-only", "again").header("x-request-id", id).await.result();
+        gateway.call("sql").header("x-span-read-only", "again").header("x-request-id", id).await.result();
     }
     let seen = backend.take();
     let ids: Vec<_> = seen.iter().map(|seen| (seen.method(), seen.header("x-request-id"))).collect();
@@ -267,5 +268,34 @@ async fn a_dry_run_decision_point_that_hangs_does_not_fail_a_long_list() {
     let point = Server::start(|_| Answer::empty(200).after(600.0)).await;
     let mut resources = Resources::new(&backend);
     resources.add("McpAuthPolicy", "trial", json!({"enforcement": "DryRun", "pdp": {"url": point.url("")}}));
-    assert_eq!(resources.start().list().await.names().len(), 400);
+    let gateway = resources.start();
+    assert_eq!(gateway.list().await.names().len(), 400);
+    assert!(!gateway.admin("/metrics").await.text.contains(r#"decision="hide""#));
+}
+
+#[tokio::test]
+async fn a_catalogue_follows_the_claims_that_its_backend_learns_and_outlasts_a_failed_search() {
+    let backend = Server::start(|seen| match seen.method() {
+        "tools/list" => {
+            let annotations = json!({"readOnlyHint": seen.header("x-scope") == Some("ro")});
+            seen.result(json!({"tools": [{"name": "sql", "annotations": annotations}]}))
+        }
+        _ => mcp(seen),
+    })
+    .await;
+    let mut resources = Resources::new(&backend);
+    resources.backend()["claimHeaders"] = json!({"X-Scope": "scope"});
+    resources.policy = json!({"rules": [{"effect": "allow", "subjects": ["*"], "tools": ["*"], "modes": ["read"]}]});
+    let gateway = resources.start();
+    let [reader, writer] = ["ro", "rw"].map(|scope| {
+        let mut claims = claims("alice");
+        claims["scope"] = json!(scope);
+        KEY.sign(&claims)
+    });
+    gateway.call("sql").token(&reader).await.result();
+    assert_eq!(gateway.call("sql").token(&writer).await.error(), (200, -32602));
+
+    backend.script(|seen| if seen.method() == "tools/list" { Answer::empty(500) } else { mcp(seen) });
+    eventually(async || gateway.call("unknown").token(&reader).await.status == 502).await;
+    gateway.call("sql").token(&reader).await.result();
 }

@@ -144,7 +144,10 @@ impl Engine {
         let decision = self.admit_as_written(caller, request);
         // Servers differ on whether `%3A` is `:`, so the rules must admit both readings.
         match uri::with_plain_punctuation(request.path).filter(|_| decision.outcome == Outcome::Allow) {
-            Some(path) => self.admit_as_written(caller, &Request { path: &path, ..*request }),
+            Some(path) => match self.admit_as_written(caller, &Request { path: &path, ..*request }) {
+                second if second.outcome == Outcome::Allow && second.dry_run.is_none() => decision,
+                second => second,
+            },
             None => decision,
         }
     }

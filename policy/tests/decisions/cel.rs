@@ -298,8 +298,10 @@ fn a_host_is_seen_in_lower_case() {
 
 #[test]
 fn only_a_claim_may_be_a_list_or_a_map_to_contains() {
-    let gate =
-        Gate::new(PLAIN, &["rules: [{effect: allow, subjects: ['*'], when: 'jwt.may.contains(mcp.tool.name)'}]"]);
+    let gate = Gate::new(
+        PLAIN,
+        &["rules: [{effect: allow, subjects: ['*'], when: 'jwt.?may.orValue([]).contains(mcp.tool.name)'}]"],
+    );
     for may in [json!(["a", 1]), json!({"a": 1}), json!("a")] {
         assert_eq!(gate.allowed(&caller(json!({"sub": "s", "may": may})), "a, b"), "a");
     }

@@ -335,8 +335,12 @@ pub(super) fn negates_uri(node: &IdedExpr) -> bool {
     if negates { reads_uri(node) } else { children(node).into_iter().any(negates_uri) }
 }
 
-pub(super) fn is_claim(node: &IdedExpr) -> bool {
-    Path::of(node).is_some_and(|path| path.keys.first() == Some(&"jwt"))
+/// Whether the node's value depends on nothing that the client sent but its token.
+pub(super) fn is_trusted(node: &IdedExpr) -> bool {
+    match &node.expr {
+        Expr::Ident(name) => name == "jwt" || name == "route",
+        _ => children(node).into_iter().all(is_trusted),
+    }
 }
 
 fn reads_uri(node: &IdedExpr) -> bool {

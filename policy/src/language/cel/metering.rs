@@ -19,7 +19,7 @@ use cel::{
 };
 
 use super::{
-    analysis::{Checker, children, is_claim, namespace, text},
+    analysis::{Checker, children, is_trusted, namespace, text},
     budget,
     regexes::CompiledRegex,
 };
@@ -102,7 +102,7 @@ impl Metered {
         if call.func_name == "matches" {
             return self.rewrite_matches(call, checker);
         }
-        if call.func_name == "contains" && call.target.as_deref().is_some_and(is_claim) {
+        if call.func_name == "contains" && call.target.as_deref().is_some_and(is_trusted) {
             call.func_name = "@contains".into();
             call.args.splice(..0, call.target.take().map(|target| *target));
         }
