@@ -6,7 +6,7 @@ mod credentials;
 pub mod headers;
 mod plain;
 
-use std::time::Duration;
+use std::{pin::pin, time::Duration};
 
 use bytes::Bytes;
 use http::{Method as HttpMethod, Response, StatusCode};
@@ -90,9 +90,10 @@ pub fn translate<'a>(
 
 /// GET: the session's stream of the server's own messages, or the rest of a stream that broke.
 pub async fn open_stream(exchange: &Exchange, _: Admitted) -> Answer {
+    // This future is kept small: the streams that open next reuse its memory for buffers that would else stay untouched.
     let open = async {
         if exchange.route.is_merged() {
-            return merge::open_stream(exchange).await;
+            return Box::pin(merge::open_stream(exchange)).await;
         }
         let backend = exchange.route.backend(0)?;
         let (filter, mut delivery) =
@@ -101,9 +102,9 @@ pub async fn open_stream(exchange: &Exchange, _: Admitted) -> Answer {
             return Ok(filter::reply_early(filter, delivery));
         };
         let (link, response) = delivered.map_err(|failure| backend.failed(exchange, failure))?;
-        filter::reply(filter.along(link), response).await
+        Box::pin(filter::reply(filter.along(link), response)).await
     };
-    let opened = exchange.shared().draining.run_until_cancelled(open).await;
+    let opened = exchange.shared().draining.run_until_cancelled(pin!(open)).await;
     opened.unwrap_or_else(|| Err(Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, "This gateway is stopping")))
 }
 
