@@ -140,6 +140,9 @@ impl<'a> Entry<'a> {
         if !array.ends_with('[') {
             array.push(',');
         }
+        if prefix.is_empty() {
+            return array.push_str(self.text);
+        }
         let (before, after) = around(self.text, self.opening());
         array.extend([before, &opening(prefix), after]);
     }

@@ -94,11 +94,11 @@ async fn items(
     pages: &[(&Backend, Reply<'_>)],
     claims: Option<&Claims<'_>>,
 ) -> Result<String, Refusal> {
-    let mut array = String::from("[");
+    let (mut array, client) = (String::from("["), message.about_client());
     for (backend, reply) in pages {
         let entries = reply.entries(list).unwrap_or_default();
         if list == List::Tools {
-            catalogue::reconcile(exchange, &message.about_client(), backend, entries);
+            catalogue::reconcile(exchange, &client, backend, entries);
         }
         let shown = decide::visible(exchange, backend, list, entries).await?;
         for (entry, _) in entries.iter().zip(shown).filter(|(_, shown)| *shown) {
