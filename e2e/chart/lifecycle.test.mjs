@@ -74,9 +74,10 @@ test("the chart renders the same twice, with the binary's CRDs, and reads back a
   rendered.forEach((wanted, index) => contains(items[index], wanted, `${wanted.kind}/${wanted.metadata.name}`));
 });
 
-test("the optional objects render, the API server accepts those it knows, and a misspelt value is refused", async () => {
+test("the optional objects render, the API server accepts those it knows, and wrong values are refused", async () => {
   const parts = ["ingress", "httpRoute", "serviceMonitor", "dashboard", "networkPolicy", "gateway.autoscaling"];
   const more = [
+    "httpRoute.parentRefs[0].name=edge",
     "networkPolicy.backendNamespaces={a}",
     "publicUrl=https://MCP.example.com",
     "ingress.tlsSecretName=tls",
@@ -86,6 +87,7 @@ test("the optional objects render, the API server accepts those it knows, and a 
   const named = (wanted) => objects.filter(({ kind }) => kind === wanted);
   assert.equal(named("Ingress")[0].spec.rules[0].host, "mcp.example.com");
   assert.deepEqual(named("HTTPRoute")[0].spec.hostnames, ["mcp.example.com"]);
+  assert.deepEqual(named("HTTPRoute")[0].spec.parentRefs, [{ name: "edge" }]);
   assert.deepEqual(
     ["ServiceMonitor", "NetworkPolicy", "HorizontalPodAutoscaler"].map((kind) => named(kind).length),
     [2, 2, 1],
@@ -95,6 +97,7 @@ test("the optional objects render, the API server accepts those it knows, and a 
   const byAddress = parse(await template("ingress.enabled=true", "publicUrl=http://10.0.0.5"));
   assert.equal(byAddress.find(({ kind }) => kind === "Ingress").spec.rules[0].host, undefined);
   await assert.rejects(template("gateway.replica=3"), /replica/);
+  await assert.rejects(template("httpRoute.enabled=true"), /needs httpRoute\.parentRefs/);
 });
 
 test("a tag that is a number keeps its digits, and both halves get the same public URL", async () => {

@@ -8,10 +8,11 @@ metadata:
     {{- toYaml . | nindent 4 }}
   {{- end }}
 spec:
-  {{- with .Values.httpRoute.parentRefs }}
-  parentRefs:
-    {{- toYaml . | nindent 4 }}
+  {{- if not .Values.httpRoute.parentRefs }}
+  {{- fail "httpRoute.enabled needs httpRoute.parentRefs: an HTTPRoute without a Gateway gets no traffic" }}
   {{- end }}
+  parentRefs:
+    {{- toYaml .Values.httpRoute.parentRefs | nindent 4 }}
   {{- with include "mcpgate.hosts" (list . .Values.httpRoute.hostnames) | fromJsonArray }}
   hostnames: {{ toJson . }}
   {{- end }}
