@@ -142,11 +142,12 @@ test("service-account tokens work by the recipe in the manual", async () => {
   await condition(policy("team-a/agents"), "Enforced", "True");
 
   const toolsUrl = `${await gatewayUrl()}/team-a/tools/mcp`;
+  const audience = `http://mcpgate-gateway.${SYSTEM}.svc/team-a/tools/mcp`;
   for (const [account, expected] of [
     ["agent", "allowed"],
     ["default", "denied"],
   ]) {
-    const session = await openSession(toolsUrl, await serviceAccountToken("team-a", account, "mcpgate"));
+    const session = await openSession(toolsUrl, await serviceAccountToken("team-a", account, audience));
     assert.equal(await call(toolsUrl, "echo", session), expected);
   }
   assert.equal(await call(toolsUrl, "echo", { bearer: await serviceAccountToken("team-a", "agent") }), 401);
