@@ -4,7 +4,6 @@ kind: McpJwtAuth
 metadata: {name: agentgateway}
 spec:
   issuer: https://id.example.com
-  audiences: [https://mcp.example.com]
 ---
 apiVersion: mcpgate.dev/v1alpha1
 kind: McpRoute

@@ -5,7 +5,6 @@ metadata: {name: earl}
 spec:
   issuer: https://id.example.com
   jwks: {uri: "https://id.example.com/.well-known/jwks.json"}
-  audiences: [https://mcp.example.com]
   algorithms: [RS256]
   clockSkewSeconds: 30
   jwksCacheSeconds: 900

@@ -4,7 +4,6 @@ kind: McpJwtAuth
 metadata: {name: earl}
 spec:
   discoveryUrl: https://id.example.com/.well-known/openid-configuration
-  audiences: [https://mcp.example.com]
 ---
 apiVersion: mcpgate.dev/v1alpha1
 kind: McpRoute

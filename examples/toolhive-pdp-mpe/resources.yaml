@@ -4,7 +4,6 @@ kind: McpJwtAuth
 metadata: {name: myserver}
 spec:
   issuer: https://id.example.com
-  audiences: [https://mcp.example.com]
 ---
 apiVersion: mcpgate.dev/v1alpha1
 kind: McpRoute
