@@ -191,6 +191,14 @@ spec:
                 minimum: 0
                 nullable: true
                 type: integer
+              subjectClaims:
+                description: 'Claims that may name the caller. The first that a token has is its subject. Default: sub.'
+                items:
+                  type: string
+                maxItems: 8
+                minItems: 1
+                nullable: true
+                type: array
               tls:
                 description: How to verify a server's certificate.
                 nullable: true
@@ -492,6 +500,10 @@ spec:
                             type: string
                           nullable: true
                           type: array
+                        listedOnly:
+                          description: Refuses a tool or prompt that the backend does not list.
+                          nullable: true
+                          type: boolean
                         prompts:
                           description: 'Default: all.'
                           items:
@@ -510,6 +522,32 @@ spec:
                             type: string
                           nullable: true
                           type: array
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    forwardQuery:
+                      description: Query parameters of the client's to pass on. Rules see them as request.query.
+                      items:
+                        type: string
+                      maxItems: 64
+                      type: array
+                    headers:
+                      description: The headers that a backend gets.
+                      nullable: true
+                      properties:
+                        forward:
+                          description: If given, only these of the client's headers pass, beside those of MCP, HTTP and tracing.
+                          items:
+                            type: string
+                          maxItems: 64
+                          nullable: true
+                          type: array
+                        set:
+                          additionalProperties:
+                            type: string
+                          description: Header name to a fixed value, which replaces the client's.
+                          maxProperties: 64
+                          nullable: true
+                          type: object
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                     modes:
@@ -538,7 +576,7 @@ spec:
                       minLength: 1
                       type: string
                     prefix:
-                      description: 'Put before tool and prompt names. Default: none for one backend, "NAME_" for several.'
+                      description: 'Put before tool and prompt names. Default: none for one backend, "NAME_" for several. May be "".'
                       maxLength: 64
                       nullable: true
                       type: string

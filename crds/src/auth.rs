@@ -40,6 +40,9 @@ pub struct McpJwtAuthSpec {
     /// Default: 900.
     #[schemars(range(max = 604_800))]
     pub jwks_cache_seconds: Option<u32>,
+    /// Claims that may name the caller. The first that a token has is its subject. Default: sub.
+    #[schemars(length(min = 1, max = 8))]
+    pub subject_claims: Option<Vec<String>>,
     /// Claims that hold groups, each a literal name first, else a dotted path. Default: groups.
     pub group_claims: Option<Vec<String>>,
     pub introspection: Option<Introspection>,

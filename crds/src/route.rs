@@ -82,7 +82,7 @@ pub struct Backend {
     pub name: String,
     pub service: Option<ServiceRef>,
     pub url: Option<String>,
-    /// Put before tool and prompt names. Default: none for one backend, "NAME_" for several.
+    /// Put before tool and prompt names. Default: none for one backend, "NAME_" for several. May be "".
     #[schemars(length(max = 64))]
     pub prefix: Option<String>,
     pub expose: Option<Expose>,
@@ -91,7 +91,26 @@ pub struct Backend {
     /// Header name to claim name. The client's own copies of these headers are removed.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub claim_headers: BTreeMap<String, String>,
+    pub headers: Option<BackendHeaders>,
+    /// Query parameters of the client's to pass on. Rules see them as request.query.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub forward_query: Vec<String>,
     pub tls: Option<Tls>,
+}
+
+/// The headers that a backend gets.
+#[skip_serializing_none]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct BackendHeaders {
+    /// Header name to a fixed value, which replaces the client's.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 64, "nullable" = true))]
+    pub set: BTreeMap<String, String>,
+    /// If given, only these of the client's headers pass, beside those of MCP, HTTP and tracing.
+    #[schemars(length(max = 64))]
+    pub forward: Option<Vec<String>>,
 }
 
 /// A Service in the same namespace.
@@ -137,6 +156,8 @@ pub struct Expose {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("nullable" = true))]
     pub except_resources: Vec<String>,
+    /// Refuses a tool or prompt that the backend does not list.
+    pub listed_only: Option<bool>,
 }
 
 /// Which tools only read. A tool's mode is write unless this or its readOnlyHint says otherwise.

@@ -83,7 +83,8 @@ impl Key {
     fn new(exchange: &Exchange, client: &str, backend: &Backend, list: List, age: Age) -> Self {
         let caller = exchange.identity.token.as_ref().filter(|_| backend.knows_callers());
         let mut told = format!("{caller:?} {:?} {client:?}", exchange.headers().get(&MCP_SESSION)).into_bytes();
-        for (name, value) in headers::forwarded(exchange, Asker::Catalogue) {
+        told.extend(forward::query::forwarded(exchange, backend).bytes());
+        for (name, value) in headers::forwarded(exchange, backend, Asker::Catalogue) {
             told.extend([b"\n", name.as_str().as_bytes(), b":", value.as_bytes()].into_iter().flatten());
         }
         Self { backend: backend.standing.serial, list, age, told }

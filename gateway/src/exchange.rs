@@ -41,6 +41,11 @@ impl Inbound {
         Some(self.span.get_or_init(|| Box::new(tracer.start(started(), &self.head.headers, message))))
     }
 
+    /// The parameters of the query, decoded.
+    pub fn query(&self) -> url::form_urlencoded::Parse<'_> {
+        url::form_urlencoded::parse(self.head.uri.query().unwrap_or_default().as_bytes())
+    }
+
     /// What rules may see of the request.
     pub fn facts<'a>(&'a self, mcp_method: &'a str) -> Request<'a> {
         let (method, path, host) = (self.head.method.as_str(), self.head.uri.path(), table::host(&self.head));
@@ -55,6 +60,10 @@ impl Headers for Inbound {
                 each(name.as_str(), &String::from_utf8_lossy(value.as_bytes()));
             }
         }
+    }
+
+    fn visit_query(&self, each: &mut dyn FnMut(&str, &str)) {
+        self.query().for_each(|(name, value)| each(&name, &value));
     }
 }
 

@@ -23,6 +23,7 @@ mod options;
 mod parse;
 mod pipeline;
 mod refusal;
+mod request_state;
 mod route;
 mod seal;
 mod server;
@@ -38,6 +39,7 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
+pub use forward::forwards_method;
 pub use gateway::{Configurator, Gateway, Rejected, StartError};
 pub use inspect::{live_catalogue, verify_token};
 pub use options::{Limits, Options};

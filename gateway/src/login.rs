@@ -34,10 +34,11 @@ pub fn unauthorized(route: &Route, invalid: Option<&'static str>) -> Refusal {
         .with_header(header::WWW_AUTHENTICATE, &challenge)
 }
 
-/// The challenge names the scopes that the caller holds as well. A client asks for exactly what it is told, and would
-/// otherwise lose one tool's scopes in gaining another's.
+/// The answer to a call that needs more scopes. A client asks for exactly what the challenge names, so it also names
+/// the scopes that the caller holds, and the route's own, which some issuers grant without listing them in the token.
 pub fn insufficient_scope(route: &Route, caller: &Caller, needed: &[String]) -> Refusal {
-    let mut scopes: Vec<_> = needed.iter().chain(caller.scopes()).map(String::as_str).collect();
+    let mut scopes: Vec<_> =
+        needed.iter().chain(caller.scopes()).chain(&route.config.scopes_supported).map(String::as_str).collect();
     scopes.sort_unstable();
     scopes.dedup();
     let challenge = format!(r#"{}, error="insufficient_scope""#, challenge(route, scopes));

@@ -97,8 +97,13 @@ async fn admit(inbound: &Arc<Inbound>, route: &Arc<Route>, body: &mut Body) -> A
 }
 
 async fn serve(exchange: &mut Exchange, body: &mut Body) -> Answer {
+    let is_plain = exchange.route.config.protocol == Protocol::Http;
+    if is_plain && !forward::forwards_method(exchange.inbound.head.method.as_str()) {
+        return Err(parse::method_not_allowed("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"));
+    }
+    forward::query::check(exchange)?;
     let admitted = decide::admit(exchange)?;
-    if exchange.route.config.protocol == Protocol::Http {
+    if is_plain {
         let body = read_body(exchange, body).await?;
         return Box::pin(forward::plain(exchange, admitted, body)).await;
     }
@@ -131,6 +136,7 @@ async fn read_body(exchange: &mut Exchange, body: &mut Body) -> Result<Bytes, Re
         exchange.route = exchange.current_route().filter(same_place).ok_or_else(Refusal::route_changed)?;
         exchange.route.check_available()?;
         exchange.identity = Box::pin(authenticate(&exchange.inbound, &exchange.route)).await?;
+        forward::query::check(exchange)?;
         decide::admission(exchange, "")?;
         if exchange.session.is_some() {
             exchange.session = Session::open(exchange)?.map(Arc::new);

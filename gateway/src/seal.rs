@@ -25,6 +25,7 @@ pub enum Purpose {
     ServerRequest = 3,
     Event = 4,
     Cursor = 5,
+    RequestState = 6,
 }
 
 /// Whom an id is for.
@@ -44,6 +45,9 @@ pub struct Link {
     pub endpoint: Option<SocketAddr>,
     #[serde(rename = "s", default, skip_serializing_if = "Option::is_none")]
     pub session: Option<String>,
+    /// The `Cookie` header for that session.
+    #[serde(rename = "c", default, skip_serializing_if = "Option::is_none")]
+    pub cookies: Option<String>,
 }
 
 /// An id of a backend's, with the way back to that backend.
@@ -130,7 +134,12 @@ mod tests {
     /// Replicas of different versions serve the same sessions during an upgrade.
     #[test]
     fn format_1_stays_as_it_is() {
-        let link = Link { backend: "files".into(), endpoint: "127.0.0.1:80".parse().ok(), session: Some("s1".into()) };
+        let link = Link {
+            backend: "files".into(),
+            endpoint: "127.0.0.1:80".parse().ok(),
+            session: Some("s1".into()),
+            cookies: None,
+        };
         assert_eq!(
             keyring(&["a"]).seal(Purpose::Task, OWNER, &Ticket(link, "t1")),
             "Ab4Mdq4VDwyx1kGCZ0U7g6cSjmQap6_qO7b4moLp2rvnL-ydiR0uLomvF9vz1L-VVPf0F7wEKP4tdZaLkkRsCg4"

@@ -4,6 +4,9 @@ use std::borrow::Cow;
 
 use bytes::{Bytes, BytesMut};
 
+/// An empty comment, which keeps a silent stream open.
+pub const COMMENT: Bytes = Bytes::from_static(b":\n\n");
+
 /// Cuts a stream after each event, whatever its line endings and however it was chunked. The pieces add up to the
 /// stream. A comment that opens an event is a piece of its own, because keep-alives need not end in a blank line.
 #[derive(Default)]

@@ -4,7 +4,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde_json::{Map, Value};
 
-use crate::language::subject::{self, Facet};
+use crate::{
+    config::Issuer,
+    language::subject::{self, Facet},
+};
 
 #[derive(Clone, Debug)]
 pub struct Caller {
@@ -31,7 +34,19 @@ impl Caller {
         Self { id: 0, ..Self::new(Map::new(), &[]) }
     }
 
-    /// The holder of a verified token.
+    /// The holder of a token that this issuer has verified. The subject is the first of the issuer's subject claims
+    /// that the token has; if that one is not text, the caller has no subject.
+    pub fn of_issuer(claims: Map<String, Value>, issuer: &Issuer) -> Self {
+        let mut caller = Self::new(claims, &issuer.group_claims);
+        if !issuer.subject_claims.is_empty() {
+            let first = issuer.subject_claims.iter().find_map(|name| caller.claim(name).filter(|it| !it.is_null()));
+            caller.subject = first.and_then(Value::as_str).map(str::to_owned);
+            caller.keys = caller.index_keys();
+        }
+        caller
+    }
+
+    /// The holder of a verified token whose subject is `sub`.
     pub fn new(claims: Map<String, Value>, group_claims: &[String]) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let text = |name: &str| claims.get(name).and_then(Value::as_str).map(str::to_owned);
@@ -51,11 +66,15 @@ impl Caller {
         let groups: Option<Vec<_>> = group_claims.iter().map(|name| caller.values_of(name)).collect();
         caller.groups = groups.map(|lists| lists.into_iter().flatten().map(str::to_owned).collect());
         caller.has_unread_groups = group_claims.iter().any(|name| caller.has_unread_values(name));
-        let names = [Facet::User, Facet::Client, Facet::Group].into_iter().flat_map(|facet| {
-            caller.names(facet).into_iter().flatten().map(move |name| subject::key(facet, name.as_bytes()))
-        });
-        caller.keys = names.collect();
+        caller.keys = caller.index_keys();
         caller
+    }
+
+    fn index_keys(&self) -> Vec<u64> {
+        let keys = [Facet::User, Facet::Client, Facet::Group].into_iter().flat_map(|facet| {
+            self.names(facet).into_iter().flatten().map(move |name| subject::key(facet, name.as_bytes()))
+        });
+        keys.collect()
     }
 
     pub fn subject(&self) -> Option<&str> {

@@ -10,6 +10,7 @@ mod diagnostic;
 mod engine;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
+pub mod headers;
 mod json;
 mod language;
 mod pattern;

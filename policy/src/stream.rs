@@ -105,6 +105,7 @@ impl Update {
             routes: self.patch(&base.routes, &self.routes),
             policies: self.patch(&base.policies, &self.policies),
             session_keys: self.session_keys.as_deref().unwrap_or(kept_keys).to_vec(),
+            request_state: base.request_state,
         }
     }
 

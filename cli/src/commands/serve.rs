@@ -11,7 +11,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use mcpgate_gateway::{Configurator, Gateway, Options};
 use mcpgate_policy::{
     Environment,
-    config::{Config, Secret},
+    config::{Config, Secret, StateSealing},
 };
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -35,15 +35,33 @@ pub struct Args {
     /// 32 or more bytes that seal session ids; replicas need the same [default: random at each start]
     #[arg(long, value_name = "FILE")]
     session_key_file: Option<PathBuf>,
+    /// How to treat servers' requestState; lower it only while replicas that cannot seal it are running
+    #[arg(long, value_enum, default_value = "required")]
+    seal_request_state: Sealing,
     #[command(flatten)]
     options: Options,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Sealing {
+    /// Pass it on as it is
+    Off,
+    /// Seal it to its caller, and still accept a plain one
+    Optional,
+    /// Seal it to its caller, and refuse a plain one
+    Required,
 }
 
 impl Args {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         process::init_logging();
         let session_keys = self.session_key_file.as_deref().map(session_key).transpose()?.into_iter().collect();
-        let loader = Loader { paths: self.resources.paths, session_keys };
+        let request_state = match self.seal_request_state {
+            Sealing::Off => StateSealing::Off,
+            Sealing::Optional => StateSealing::Optional,
+            Sealing::Required => StateSealing::Required,
+        };
+        let loader = Loader { paths: self.resources.paths, session_keys, request_state };
         let fingerprint = Fingerprint::of(&loader.paths);
         let Some(config) = loader.load(|problem| output::tell(problem))? else {
             output::tell("error: not starting, because the resources have errors");
@@ -81,6 +99,7 @@ fn session_key(path: &Path) -> anyhow::Result<Secret> {
 struct Loader {
     paths: Vec<PathBuf>,
     session_keys: Vec<Secret>,
+    request_state: StateSealing,
 }
 
 impl Loader {
@@ -88,7 +107,8 @@ impl Loader {
     fn load(&self, report: impl Fn(&Problem)) -> anyhow::Result<Option<Config>> {
         let (compiled, problems) = Files::load(&self.paths)?.compile(&Environment::Files);
         problems.iter().for_each(report);
-        let config = Config { session_keys: self.session_keys.clone(), ..compiled.config };
+        let config =
+            Config { session_keys: self.session_keys.clone(), request_state: self.request_state, ..compiled.config };
         Ok((!problems.iter().any(Problem::is_error)).then_some(config))
     }
 

@@ -85,7 +85,7 @@ fn patterns(routes: &[&Route], kind: Kind) -> Patterns {
     let mut found = Patterns::default();
     found.granting.extend((kind == Kind::Tool).then(|| "*".to_owned()));
     for backend in routes.iter().flat_map(|route| &route.config.backends) {
-        let Expose { tools, except_tools, prompts, except_prompts, resources, except_resources } = &backend.expose;
+        let Expose { tools, except_tools, prompts, except_prompts, resources, except_resources, .. } = &backend.expose;
         let (prefix, only, except) = match kind {
             Kind::Tool => (
                 backend.prefix.as_str(),

@@ -56,6 +56,8 @@ impl Issuer {
         if jwt.header.crit.is_some() {
             return Err(Invalid("the token has a critical header that is not understood"));
         }
+        token::check_purpose(jwt.header.typ.as_ref(), &jwt.claims)?;
+        let caller = self.caller(jwt.claims.clone())?;
         let expires = token::check_lifetime(&jwt.claims, &self.config, unix_time())?;
         let audience = Audience::check(&jwt.claims, &self.config)?;
 
@@ -77,7 +79,7 @@ impl Issuer {
         if jwt.issuer() != Some(&set.issuer) {
             return Err(super::OTHER_ISSUER);
         }
-        Ok(self.identity(token, jwt.claims.clone(), expires, audience, Proof::Signature(key)))
+        Ok(Identity { caller, token: Some(token.into()), expires, audience, proof: Proof::Signature(key) })
     }
 
     /// RFC 7662.
@@ -118,11 +120,15 @@ impl Issuer {
         let expires = token::check_lifetime(&claims, &self.config, now)?;
         let audience = Audience::check(&claims, &self.config)?;
         let proof = Proof::Introspection { until: now + INTROSPECTION_CACHE_SECONDS, bytes: answer.body().len() };
-        Ok(self.identity(token, claims, expires, audience, proof))
+        Ok(Identity { caller: self.caller(claims)?, token: Some(token.into()), expires, audience, proof })
     }
 
-    fn identity(&self, token: &str, claims: Claims, expires: f64, audience: Audience, proof: Proof) -> Identity {
-        let caller = Caller::new(claims, &self.config.group_claims);
-        Identity { caller, token: Some(token.into()), expires, audience, proof }
+    fn caller(&self, claims: Claims) -> Result<Caller, Rejection> {
+        let caller = Caller::of_issuer(claims, &self.config);
+        match caller.subject() {
+            Some(subject) if !subject.is_empty() => Ok(caller),
+            _ if self.config.subject_claims.is_empty() => Err(Invalid("the token has no sub")),
+            _ => Err(Invalid("the token has no subject in any of subjectClaims")),
+        }
     }
 }

@@ -23,6 +23,7 @@ pub struct Header {
     pub alg: String,
     pub kid: Option<String>,
     pub crit: Option<Value>,
+    pub typ: Option<Value>,
 }
 
 impl<'a> Jwt<'a> {
@@ -43,11 +44,8 @@ fn segment<T: serde::de::DeserializeOwned>(encoded: &str) -> Option<T> {
     serde_json::from_str(&text).ok()
 }
 
-/// Checks the subject and the times. Returns the Unix time from which the token is refused.
+/// Checks the times. Returns the Unix time from which the token is refused.
 pub fn check_lifetime(claims: &Claims, issuer: &config::Issuer, now: f64) -> Result<f64, Rejection> {
-    if claims.get("sub").and_then(Value::as_str).is_none_or(str::is_empty) {
-        return Err(Invalid("the token has no sub"));
-    }
     let skew = issuer.clock_skew_seconds as f64;
     let expires = claims.get("exp").and_then(Value::as_f64).ok_or(Invalid("the token has no exp"))? + skew;
     if now >= expires {
@@ -60,8 +58,39 @@ pub fn check_lifetime(claims: &Claims, issuer: &config::Issuer, now: f64) -> Res
     }
 }
 
+/// Refuses a token that says it is for something other than access. An issuer signs these with the same keys, and
+/// often for the same audience. `media_type` is the `typ` of a JWT's header.
+pub fn check_purpose(media_type: Option<&Value>, claims: &Claims) -> Result<(), Rejection> {
+    const OTHER_TYPES: &str = "clientauthentication dpop initialaccess oauthauthzreq oauthidjag registrationaccess \
+        secevent tokenintrospection";
+    const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
+    let media_type = media_type.and_then(label).unwrap_or_default();
+    let typ = claims.get("typ").and_then(label).unwrap_or_default();
+    let others = ["token_type", "token_use", "tokenType", "type"].map(|name| claims.get(name).and_then(label));
+    let says = |word: &str| [&media_type, &typ].into_iter().chain(others.iter().flatten()).any(|it| it == word);
+    // Keycloak calls its long-lived refresh tokens "Offline".
+    if says("refresh") || media_type == "rt" || typ == "offline" {
+        Err(Invalid("the token is a refresh token"))
+    } else if says("logout") || claims.get("events").is_some_and(|events| events.get(LOGOUT_EVENT).is_some()) {
+        Err(Invalid("the token is a logout token"))
+    } else if OTHER_TYPES.split(' ').any(|other| other == media_type || (other == typ && other != "dpop")) {
+        Err(Invalid("the token's type is not that of an access token"))
+    } else {
+        Ok(())
+    }
+}
+
+/// The word in a token's type: `logout` for `application/logout+JWT`, and `refresh` for `refresh_token`.
+fn label(value: &Value) -> Option<String> {
+    let text = value.as_str()?.to_ascii_lowercase();
+    let subtype = text.split(';').next()?.rsplit(['/', ':']).next()?;
+    let letters: String = subtype.chars().filter(char::is_ascii_alphabetic).collect();
+    Some(letters.trim_end_matches("jwt").trim_end_matches("token").into())
+}
+
 /// An issuer also calls its refresh tokens active. Some do not label them, but give them no audience either.
 pub fn check_is_for_access(introspected: &Claims) -> Result<(), Rejection> {
+    check_purpose(None, introspected)?;
     let labels = ["token_type", "token_use", "typ"].map(|name| introspected.get(name).and_then(Value::as_str));
     let says = |word| labels.iter().flatten().any(|label| label.to_lowercase().contains(word));
     match () {
@@ -103,11 +132,17 @@ impl Audience {
     }
 
     pub fn admits(&self, public_url: &str) -> Result<(), Rejection> {
+        // Clients differ on whether the URL that they ask a token for ends in a slash.
+        let is_route = |url: &String| without_final_slash(url) == without_final_slash(public_url);
         match self {
-            Self::Resources(urls) if !urls.iter().any(|url| url == public_url) => Err(OTHER_AUDIENCE),
+            Self::Resources(urls) if !urls.iter().any(is_route) => Err(OTHER_AUDIENCE),
             _ => Ok(()),
         }
     }
+}
+
+fn without_final_slash(url: &str) -> &str {
+    url.strip_suffix('/').unwrap_or(url)
 }
 
 const OTHER_AUDIENCE: Rejection = Invalid("the token is meant for another audience");

@@ -78,6 +78,17 @@ impl Destination {
         Ok((Arc::new(Self { authority, host_header, tls, address: None }), path))
     }
 
+    /// The same server under another `Host`. Its certificate is still checked against the URL's host.
+    pub fn with_host(&self, host: &str) -> Result<Arc<Self>, &'static str> {
+        let host_header = host.parse().map_err(|_| "the Host header is not valid")?;
+        Ok(Arc::new(Self {
+            authority: self.authority.clone(),
+            host_header,
+            tls: self.tls.clone(),
+            address: self.address,
+        }))
+    }
+
     pub fn at(&self, address: SocketAddr) -> Arc<Self> {
         let (authority, host_header) = (self.authority.clone(), self.host_header.clone());
         Arc::new(Self { authority, host_header, tls: self.tls.clone(), address: Some(address) })
@@ -119,7 +130,7 @@ impl Destination {
                     if !reused {
                         pool::put(self.clone(), Connection::Http2(shared.clone()));
                     }
-                    let uri = Uri::builder().scheme("https").authority(self.authority.clone());
+                    let uri = Uri::builder().scheme("https").authority(self.host_header.as_bytes());
                     *request.uri_mut() = uri.path_and_query(path.clone()).build().unwrap_or_default();
                     request.headers_mut().remove(header::HOST);
                     spare = (refusals < MAX_REFUSALS).then(|| request.clone());

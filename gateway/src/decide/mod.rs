@@ -33,6 +33,8 @@ pub struct Permit<'a> {
     /// What each of its task ids stands for.
     pub tasks: Vec<Ticket>,
     pub related_task: Option<Ticket>,
+    /// What its sealed `requestState` stands for, as JSON text.
+    pub request_state: Option<String>,
     _proof: Admitted,
 }
 
@@ -96,6 +98,10 @@ pub async fn message<'a>(
         judged.push(item(exchange, message, named).await?);
     }
 
+    let request_state = crate::request_state::open(exchange, message, judged.first().map(|(backend, _)| *backend))
+        .map_err(|_| {
+            denial(exchange, "not_state_owner", "Invalid requestState: repeat the request without it".into())
+        })?;
     let entry = Entry { method: method_name, metric: Some(message.method.label()), ..Entry::default() };
     for (named, (backend, decision)) in message.items.iter().zip(&judged) {
         let (name, arguments) = (Some(&*named.name.value), named.arguments_text());
@@ -113,7 +119,7 @@ pub async fn message<'a>(
         audit::allowed(exchange, Entry { reason, ..entry });
     }
     let backends = judged.into_iter().map(|(backend, _)| backend).collect();
-    Ok(Permit { message, backends, tasks, related_task, _proof: proof })
+    Ok(Permit { message, backends, tasks, related_task, request_state, _proof: proof })
 }
 
 /// Whether the caller may still hear about a resource.

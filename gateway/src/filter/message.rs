@@ -242,6 +242,7 @@ impl Filter {
             self.seal_task(result, edits);
         }
         self.seal_task(&lenient(result, "task"), edits);
+        crate::request_state::seal(&self.exchange, &self.link.backend, result, edits);
         self.seal_task(&lenient(&lenient(result, "_meta"), RELATED_TASK), edits);
         Ok(())
     }
@@ -304,8 +305,11 @@ impl Filter {
             Some((_, sealed)) => sealed.clone(),
             None => {
                 // With one backend, a task is asked about in whatever session the caller has by then.
-                let session = self.link.session.clone().filter(|_| self.exchange.route.is_merged());
-                self.exchange.seal(Purpose::Task, &Ticket(Link { session, ..self.link.clone() }, &*id.value))
+                let link = match self.exchange.route.is_merged() {
+                    true => self.link.clone(),
+                    false => Link { session: None, cookies: None, ..self.link.clone() },
+                };
+                self.exchange.seal(Purpose::Task, &Ticket(link, &*id.value))
             }
         };
         edits.replace(id.written, quote(&sealed));

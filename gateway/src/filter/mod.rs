@@ -2,6 +2,7 @@
 
 mod events;
 mod guard;
+mod keep_alive;
 mod layout;
 mod message;
 mod reply;
@@ -128,7 +129,7 @@ async fn event_stream(filter: Filter, head: &mut response::Parts, body: Body) ->
         Some((exchange, subscription, list_changes)) => {
             Watch::body(exchange, events.into_stream(), subscription, list_changes)
         }
-        None => Body::stream(events.into_stream().map_ok(Piece::into_bytes)),
+        None => Body::stream(keep_alive::keep_alive(events.into_stream())),
     })
 }
 

@@ -91,7 +91,7 @@ impl Watch {
         self.heartbeat = Instant::now() + HEARTBEAT;
         match authenticate(&self.exchange.inbound, &self.exchange.route).await {
             Err(refusal) if refusal.0.status == StatusCode::UNAUTHORIZED => self.close(),
-            _ => Bytes::from_static(b":\n\n"),
+            _ => sse::COMMENT,
         }
     }
 

@@ -16,7 +16,7 @@ use mcpgate_policy::{
 };
 use parking_lot::Mutex;
 
-use super::{Outgoing, credentials, headers};
+use super::{Outgoing, cookies, credentials, headers, query};
 use crate::{
     body::Body,
     client::{self, Destination},
@@ -99,6 +99,7 @@ pub struct Standing {
 impl Backend {
     pub fn new(index: usize, config: &config::Backend, old: Option<&Self>) -> Result<Self, &'static str> {
         let (named, path) = Destination::parse(&config.url, &config.tls)?;
+        let named = config.headers.set.get("host").map_or(Ok(named.clone()), |host| named.with_host(host))?;
         let destinations = match &config.endpoints {
             Some(pods) => pods.iter().map(|pod| (named.at(pod.address), pod.ready)).collect(),
             None => vec![(named, true)],
@@ -127,7 +128,7 @@ impl Backend {
 
     /// A link to no pod or session in particular.
     pub fn any_pod(&self) -> Link {
-        Link { backend: self.config.name.clone(), endpoint: None, session: None }
+        Link { backend: self.config.name.clone(), ..Link::default() }
     }
 
     /// Sends an MCP request along a link, and completes the link with the pod and the session that answered.
@@ -153,6 +154,9 @@ impl Backend {
             let session = session.to_str().ok().filter(|session| session.len() <= MAX_SESSION_BYTES);
             let unfit =
                 || Failure::Unreadable(format!("its session id is not ASCII of at most {MAX_SESSION_BYTES} bytes"));
+            if link.session.is_none() {
+                link.cookies = cookies::set_by(response.headers());
+            }
             session.ok_or_else(unfit)?.clone_into(link.session.get_or_insert_default());
         }
         Ok(response)
@@ -185,6 +189,8 @@ impl Backend {
             return Err(Failure::Resting);
         }
         let credential = credentials::header(exchange, self).await?;
+        let too_long = || Failure::Unreadable("its URL would be too long with the client's query".into());
+        let path = query::append(exchange, self, path).ok_or_else(too_long)?;
         let pinned = link.endpoint.is_some();
         let mut failure = if pinned { Failure::Gone } else { Failure::NoPod };
         for destination in self.candidates(link) {
@@ -192,6 +198,7 @@ impl Backend {
             headers.extend(credential.clone());
             if let Some(session) = link.session.as_deref().and_then(|id| HeaderValue::from_str(id).ok()) {
                 headers.insert(&MCP_SESSION, session);
+                headers.extend(link.cookies.as_deref().and_then(|it| it.parse().ok()).map(|it| (header::COOKIE, it)));
             }
             match destination.send(request.method.clone(), path.clone(), headers, request.body.clone()).await {
                 // The client's token was good. Passing this on would send it to log in again, for nothing.

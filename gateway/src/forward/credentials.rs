@@ -88,6 +88,7 @@ async fn exchange_token(exchange: &Exchange, config: &TokenExchange, token: &str
         access_token: Option<String>,
         expires_in: Option<Value>,
         error: Option<String>,
+        error_description: Option<Value>,
     }
 
     let scope = config.scopes.join(" ");
@@ -109,12 +110,37 @@ async fn exchange_token(exchange: &Exchange, config: &TokenExchange, token: &str
         // Anything but a plain error code could be an echo of a token.
         let is_code = |code: &String| code.len() < 32 && code.bytes().all(|it| it.is_ascii_lowercase() || it == b'_');
         let code = answer.error.filter(is_code).unwrap_or_else(|| "no token".into());
+        if let Some(description) =
+            answer.error_description.as_ref().and_then(Value::as_str).filter(|_| crate::may_warn())
+        {
+            let error_description = redact(description, [token, config.client_secret.expose()]);
+            tracing::warn!(
+                route = exchange.route.key,
+                error = code,
+                error_description,
+                "the issuer refused a token exchange"
+            );
+        }
         return Err(failed(&format!("HTTP {}, {code}", response.status().as_u16())));
     };
     let seconds = answer.expires_in.and_then(|it| it.as_f64().or_else(|| it.as_str()?.parse().ok()));
     let seconds = seconds.unwrap_or(DEFAULT_SECONDS);
     let expires = (asked + seconds - MARGIN_SECONDS.min(seconds / 10.0)).min(exchange.identity.expires);
     Ok(Exchanged { header: sensitive(&format!("Bearer {issued}"))?, expires })
+}
+
+/// An issuer's own words, fit for the log. Any word that could be part of a secret or of a token is left out.
+fn redact(text: &str, secrets: [&str; 2]) -> String {
+    const HIDDEN: &str = "[hidden]";
+    let text = secrets.iter().filter(|it| !it.is_empty()).fold(text.to_owned(), |text, it| text.replace(it, HIDDEN));
+    let could_be_secret = |run: &str| {
+        let is_opaque = run.len() >= 32 || run.starts_with("eyJ");
+        is_opaque || (run.len() >= 8 && secrets.iter().any(|secret| secret.contains(run)))
+    };
+    let is_separator = |c: char| !c.is_ascii_alphanumeric() && !"-_%+".contains(c);
+    let words = crate::clip(&text).split_whitespace();
+    let words = words.map(|word| if word.split(is_separator).any(could_be_secret) { HIDDEN } else { word });
+    words.collect::<Vec<_>>().join(" ")
 }
 
 fn sensitive(text: &str) -> Result<HeaderValue, Failure> {

@@ -1,48 +1,28 @@
 //! Which headers cross the gateway, in each direction.
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
-use mcpgate_policy::config::{Credentials, Protocol};
+use mcpgate_policy::{
+    config::{Credentials, Protocol},
+    headers::{is_forwarding, is_hop_by_hop, is_token_copy},
+};
+use memchr::memmem;
 use serde_json::Value;
 
 use super::{Asker, Backend, Outgoing};
 use crate::{exchange::Exchange, parse::mirrored};
 
-/// Headers about one connection (RFC 9110, 7.6.1).
-fn is_hop_by_hop(name: &str) -> bool {
-    matches!(
-        name,
-        "connection"
-            | "keep-alive"
-            | "proxy-authenticate"
-            | "proxy-authorization"
-            | "proxy-connection"
-            | "te"
-            | "trailer"
-            | "transfer-encoding"
-            | "upgrade"
-    )
+/// A token shorter than this could be part of any header by chance.
+const MIN_TOKEN_BYTES: usize = 16;
+
+/// Credentials that were meant for the gateway, and headers that the gateway writes itself.
+fn stays_with_gateway(name: &str) -> bool {
+    matches!(name, "authorization" | "content-length" | "cookie" | "expect" | "host" | "mcp-session-id")
 }
 
-/// Credentials that were meant for the gateway, and claims about the request that a backend might believe.
-fn stays_with_gateway(name: &str) -> bool {
-    name.starts_with("x-forwarded-")
-        || matches!(
-            name,
-            "authorization"
-                | "content-length"
-                | "cookie"
-                | "expect"
-                | "forwarded"
-                | "host"
-                | "mcp-session-id"
-                | "origin"
-                | "x-http-method"
-                | "x-http-method-override"
-                | "x-method-override"
-                | "x-original-url"
-                | "x-real-ip"
-                | "x-rewrite-url"
-        )
+/// The headers of MCP, HTTP and tracing, which pass whatever `headers.forward` lists.
+fn is_standard(name: &str) -> bool {
+    ["mcp-", "accept", "content-", "if-", "x-b3-"].iter().any(|start| name.starts_with(start))
+        || matches!(name, "b3" | "baggage" | "cache-control" | "range" | "traceparent" | "tracestate" | "user-agent")
 }
 
 /// Headers that would have an MCP server answer with something other than one whole, plain reply.
@@ -77,15 +57,26 @@ fn names_one_request(name: &str) -> bool {
 }
 
 /// The client's headers that a backend gets.
-pub fn forwarded(exchange: &Exchange, asker: Asker) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
-    let route = &exchange.route.config;
+pub fn forwarded<'a>(
+    exchange: &'a Exchange,
+    backend: &'a Backend,
+    asker: Asker,
+) -> impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)> {
+    let (route, settings) = (&exchange.route.config, &backend.config.headers);
+    let may_have_token = matches!(backend.config.credentials, Some(Credentials::Passthrough));
+    let token = exchange.identity.token.as_deref().filter(|token| !may_have_token && token.len() >= MIN_TOKEN_BYTES);
+    let holds_token = move |value: &HeaderValue| {
+        token.is_some_and(|token| {
+            value.len() >= token.len() && memmem::find(value.as_bytes(), token.as_bytes()).is_some()
+        })
+    };
     let is_ours = |name: &str| {
         route.backends.iter().any(|backend| {
             backend.claim_headers.keys().any(|ours| same_name(ours, name))
                 || matches!(&backend.credentials, Some(Credentials::Header { name: ours, .. }) if same_name(ours, name))
         })
     };
-    exchange.headers().iter().filter(move |(key, _)| {
+    exchange.headers().iter().filter(move |(key, value)| {
         let dashed = key.as_str().contains('_').then(|| key.as_str().replace('_', "-"));
         let name = dashed.as_deref().unwrap_or(key.as_str());
         let mirrors = || name.starts_with("mcp-param-") || name == "mcp-name" || name == "mcp-method";
@@ -95,15 +86,23 @@ pub fn forwarded(exchange: &Exchange, asker: Asker) -> impl Iterator<Item = (&He
             || (dashed.is_some() && name.starts_with("mcp-") && !key.as_str().starts_with("mcp-param-"))
             || (asker != Asker::Client && mirrors())
             || (asker == Asker::Catalogue && names_one_request(name))
-            || is_ours(name);
-        !dropped
+            || is_ours(name)
+            || settings.set.keys().any(|ours| same_name(ours, name));
+        let is_listed = || settings.forward.iter().flatten().any(|listed| listed == key.as_str());
+        match () {
+            () if dropped => false,
+            () if is_token_copy(name) => is_listed(),
+            () if is_forwarding(name) || holds_token(value) => false,
+            () if name == "origin" => is_listed(),
+            () => settings.forward.is_none() || is_standard(key.as_str()) || is_listed(),
+        }
     })
 }
 
 pub fn to_backend(exchange: &Exchange, backend: &Backend, request: &Outgoing) -> HeaderMap {
     let mcp = exchange.route.config.protocol == Protocol::Mcp;
     let mut headers = HeaderMap::with_capacity(exchange.headers().len() + 2);
-    for (name, value) in forwarded(exchange, request.asker) {
+    for (name, value) in forwarded(exchange, backend, request.asker) {
         headers.append(name, value.clone());
     }
     if mcp {
@@ -114,6 +113,9 @@ pub fn to_backend(exchange: &Exchange, backend: &Backend, request: &Outgoing) ->
     }
     for (name, value) in &request.headers {
         headers.insert(name, value.clone());
+    }
+    for (name, value) in &backend.config.headers.set {
+        headers.extend(HeaderName::from_bytes(name.as_bytes()).ok().zip(value.parse().ok()));
     }
     for (name, claim) in &backend.config.claim_headers {
         let value = exchange.identity.caller.claim(claim).and_then(|value| match value {

@@ -2,9 +2,11 @@
 
 mod ask;
 mod backend;
+mod cookies;
 mod credentials;
 pub mod headers;
 mod plain;
+pub mod query;
 
 use std::{pin::pin, time::Duration};
 
@@ -14,7 +16,7 @@ use http::{Method as HttpMethod, Response, StatusCode};
 pub use ask::{ACCEPT_BOTH, Answered, Asker, Outgoing, ask, random_name};
 pub use backend::{Backend, Failure};
 pub use credentials::ExchangeCache;
-pub use plain::plain;
+pub use plain::{forwards_method, plain};
 
 use crate::{
     body::Body,
@@ -75,6 +77,9 @@ pub fn translate<'a>(
     }
     if let (Some(written), Some(Ticket(_, id))) = (&message.related_task, &permit.related_task) {
         edits.replace(written.written, quote(id));
+    }
+    if let (Some(written), Some(state)) = (&message.request_state, &permit.request_state) {
+        edits.replace(written.written, state.clone());
     }
     for item in message.items.iter().filter(|item| !backend.prefix(item.kind).is_empty()) {
         renamed = item.name.value.strip_prefix(backend.prefix(item.kind));

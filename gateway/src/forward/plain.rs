@@ -6,12 +6,19 @@ use http::{Method, header};
 use super::{Outgoing, headers};
 use crate::{decide::Admitted, exchange::Exchange, pipeline::Answer, refusal::Refusal};
 
+/// Whether an `Http` route passes on requests with this method. `TRACE` and `TRACK` ask for an echo of the request,
+/// which would show the client the backend's credential.
+pub fn forwards_method(method: &str) -> bool {
+    !["TRACE", "TRACK"].iter().any(|echo| method.eq_ignore_ascii_case(echo))
+}
+
 /// What follows the route's prefix is appended to the backend's path.
 pub async fn plain(exchange: &Exchange, _: Admitted, body: Bytes) -> Answer {
     let (head, backend) = (&exchange.inbound.head, exchange.route.backend(0)?);
     let rest = head.uri.path().strip_prefix(exchange.route.config.path.trim_end_matches('/')).unwrap_or_default();
     let base = if rest.is_empty() { backend.path.path() } else { backend.path.path().trim_end_matches('/') };
-    let query: Vec<_> = backend.path.query().into_iter().chain(head.uri.query()).collect();
+    let whole_query = head.uri.query().filter(|_| backend.config.forward_query.is_empty());
+    let query: Vec<_> = backend.path.query().into_iter().chain(whole_query).collect();
     let separator = if query.is_empty() { "" } else { "?" };
     let target = format!("{base}{rest}{separator}{}", query.join("&"));
     let target = target.parse().map_err(|_| Refusal::invalid("The path is not valid"))?;

@@ -153,7 +153,8 @@ pub fn session(data: &[u8]) -> bool {
     let open = |owner, id: &[u8]| KEYS.open::<Ticket>(Purpose::Session, owner, id);
     assert!(open(owner, data).is_none());
 
-    let link = Link { backend: issuer.into(), endpoint: subject.parse().ok(), session: Some(text.to_string()) };
+    let link =
+        Link { backend: issuer.into(), endpoint: subject.parse().ok(), session: Some(text.to_string()), cookies: None };
     let mut id = KEYS.seal(Purpose::Session, owner, &Ticket(link.clone(), subject)).into_bytes();
     assert!(open(owner, &id).is_some_and(|ticket| ticket.0 == link && ticket.1 == subject));
     assert!(issuer == subject || open(Owner { issuer: subject, subject: issuer, ..owner }, &id).is_none());

@@ -11,6 +11,7 @@ use crate::{
 };
 
 pub const RELATED_TASK: &str = "io.modelcontextprotocol/related-task";
+pub const REQUEST_STATE: &str = "requestState";
 pub const PROTOCOL_VERSION: &str = "io.modelcontextprotocol/protocolVersion";
 
 /// Each named item costs a decision.
@@ -32,6 +33,8 @@ pub struct Message<'a> {
     pub tasks: Vec<Text<'a>>,
     /// The task that it says it belongs to.
     pub related_task: Option<Text<'a>>,
+    /// The state that a server gave with its request for more input, unless it is empty.
+    pub request_state: Option<Text<'a>>,
 }
 
 #[derive(Debug)]
@@ -120,8 +123,10 @@ impl<'a> Message<'a> {
         let meta = meta.map_err(within("_meta"))?;
         let related_task = meta.object(RELATED_TASK).and_then(|task| task.string("taskId"));
         let related_task = related_task.map_err(within(RELATED_TASK))?;
+        let request_state = params.string(REQUEST_STATE).map_err(within(REQUEST_STATE))?;
+        let request_state = request_state.filter(|state| !state.value.is_empty());
         let (items, tasks) = subjects(method, &params)?;
-        Ok(Self { text, id, method, method_name, params, meta, items, tasks, related_task })
+        Ok(Self { text, id, method, method_name, params, meta, items, tasks, related_task, request_state })
     }
 }
 

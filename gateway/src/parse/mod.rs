@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header, request};
 use http_body::Body as _;
 
-pub use message::{Message, Named, PROTOCOL_VERSION, RELATED_TASK};
+pub use message::{Message, Named, PROTOCOL_VERSION, RELATED_TASK, REQUEST_STATE};
 pub use method::{List, Method};
 
 use crate::{

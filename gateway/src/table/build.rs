@@ -42,9 +42,16 @@ impl Table {
             policies: policies.collect(),
             by_path: Index::default(),
             by_metadata_path: Index::default(),
+            by_host: HashMap::default(),
+            request_state: config.request_state,
         };
-        for (key, config) in &config.routes {
-            let route = table.route(shared, key, config, old.and_then(|old| old.routes.get(key)));
+        for ((key, config), public_url) in
+            config.routes.iter().zip(config.public_urls(&shared.public_url).into_values())
+        {
+            let route = table.route(shared, key, config, public_url, old.and_then(|old| old.routes.get(key)));
+            for host in config.hostnames.iter().cloned().chain(config.hostnames.is_empty().then(String::new)) {
+                table.by_host.entry(host).and_modify(|only| *only = None).or_insert_with(|| Some(route.clone()));
+            }
             table.by_path.insert(&config.path, &route);
             if route.issuers.is_some() {
                 table.by_metadata_path.insert(if config.path == "/" { "" } else { &config.path }, &route);
@@ -74,7 +81,14 @@ impl Table {
         }
     }
 
-    fn route(&self, shared: &Shared, key: &str, config: &Arc<config::Route>, old: Option<&Arc<Route>>) -> Arc<Route> {
+    fn route(
+        &self,
+        shared: &Shared,
+        key: &str,
+        config: &Arc<config::Route>,
+        public_url: String,
+        old: Option<&Arc<Route>>,
+    ) -> Arc<Route> {
         let policies = config.policies.iter().filter_map(|key| Some(self.policies.get(key)?.1.clone()));
         let policies: Vec<_> = policies.collect();
         let (issuers, all_issuers) = match &config.auth {
@@ -87,6 +101,7 @@ impl Table {
         };
         if let Some(old) = old
             && equal(&old.config, config)
+            && old.public_url == public_url
             && same_items(&old.policies, &policies)
             && same_items(old.issuers.as_deref().unwrap_or_default(), issuers.as_deref().unwrap_or_default())
         {
@@ -114,7 +129,7 @@ impl Table {
             serial: crate::serial(),
             version: self.version.clone(),
             config: config.clone(),
-            public_url: config.public_url.clone().unwrap_or_else(|| format!("{}{}", shared.public_url, config.path)),
+            public_url,
             issuers,
             engine: Engine::new(config, policies.clone()),
             policies,

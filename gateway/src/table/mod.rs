@@ -23,12 +23,15 @@ pub const OLD_TRANSPORT: &str = "The deprecated HTTP+SSE transport is not suppor
 pub struct Table {
     pub version: Arc<str>,
     pub keyring: Keyring,
+    pub request_state: config::StateSealing,
     pub routes: HashMap<String, Arc<Route>>,
     pub issuers: HashMap<String, Arc<Issuer>>,
     policies: HashMap<String, (Arc<config::Policy>, Arc<CompiledPolicy>)>,
     by_path: Index,
     /// By the path that follows the well-known prefix.
     by_metadata_path: Index,
+    /// The only route that names each host, or nothing if several do. Routes that take any host are under "".
+    by_host: HashMap<String, Option<Arc<Route>>>,
 }
 
 pub enum Found {
@@ -40,6 +43,11 @@ impl Table {
     /// Leaves the request's path in normal form, so that rules and backends see the path that was routed.
     pub fn find(&self, head: &mut request::Parts) -> Result<Found, Refusal> {
         let found = path::normalize(&mut head.uri).and_then(|()| self.lookup(host(head), head.uri.path()));
+        if let Some(Found::Route(route)) = &found
+            && is_with_final_slash(&route.config, head.uri.path())
+        {
+            path::replace(&mut head.uri, route.config.path.clone());
+        }
         found.ok_or_else(|| {
             let old = ["/sse", "/message", "/messages", "/messages/"].iter().any(|end| head.uri.path().ends_with(end));
             let message = if old { OLD_TRANSPORT } else { "No route has this host and path" };
@@ -49,14 +57,35 @@ impl Table {
 
     fn lookup(&self, host: &str, path: &str) -> Option<Found> {
         if path.starts_with(WELL_KNOWN) {
-            let route = self.by_metadata_path.get(host, path.strip_prefix(METADATA_PATH)?)?;
-            return Some(Found::Metadata(route.clone()));
+            return self.metadata(host, path.strip_prefix(METADATA_PATH)?).cloned().map(Found::Metadata);
         }
+        let without_slash = || self.by_path.get(host, path.strip_suffix('/')?);
         let under_prefix =
             |prefix| self.by_path.get(host, prefix).filter(|it| it.config.protocol == config::Protocol::Http);
-        let route = self.by_path.get(host, path).or_else(|| prefixes(path).find_map(under_prefix))?;
-        Some(Found::Route(route.clone()))
+        let route = self.by_path.get(host, path).or_else(without_slash);
+        route.or_else(|| prefixes(path).find_map(under_prefix)).cloned().map(Found::Route)
     }
+
+    /// The route whose metadata is asked for. `path` is what follows the well-known prefix.
+    fn metadata(&self, host: &str, path: &str) -> Option<&Arc<Route>> {
+        let bare = path.strip_suffix('/').unwrap_or(path);
+        let named = [path, bare].into_iter().find_map(|path| self.by_metadata_path.get(host, path));
+        named.or_else(|| self.only_route(host).filter(|route| bare.is_empty() && route.issuers.is_some()))
+    }
+
+    /// The route that answers on a host, if there is exactly one.
+    fn only_route(&self, host: &str) -> Option<&Arc<Route>> {
+        let named = self.by_host.get(&host.to_ascii_lowercase()).filter(|_| !host.is_empty());
+        match (named, self.by_host.get("")) {
+            (Some(only), None) | (None, Some(only)) => only.as_ref(),
+            _ => None,
+        }
+    }
+}
+
+/// Whether the path is that of an MCP route with a slash after it, which is the same route.
+fn is_with_final_slash(route: &config::Route, path: &str) -> bool {
+    route.protocol == config::Protocol::Mcp && path.strip_suffix('/') == Some(&route.path)
 }
 
 /// The host and the path that rules see of a request to a route. Nothing if the route would not get that request.
@@ -64,6 +93,7 @@ pub fn locate(route: &config::Route, host_header: &str, target: &str) -> Option<
     let (mut head, ()) = http::Request::get(target).header(header::HOST, host_header).body(()).ok()?.into_parts();
     path::normalize(&mut head.uri)?;
     let (host, path) = (host(&head), head.uri.path());
+    let path = if is_with_final_slash(route, path) { &route.path } else { path };
     let on_host = route.hostnames.is_empty() || route.hostnames.iter().any(|name| name.eq_ignore_ascii_case(host));
     let on_path =
         path == route.path || route.protocol == config::Protocol::Http && prefixes(path).any(|it| it == route.path);

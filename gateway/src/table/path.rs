@@ -28,9 +28,14 @@ pub fn normalize(uri: &mut Uri) -> Option<()> {
         }
         normal += rest;
     }
-    normal.extend(uri.query().into_iter().flat_map(|query| ["?", query]));
+    replace(uri, normal)
+}
+
+/// Gives a URI another path, and keeps its query.
+pub fn replace(uri: &mut Uri, mut path: String) -> Option<()> {
+    path.extend(uri.query().into_iter().flat_map(|query| ["?", query]));
     let mut parts = uri.clone().into_parts();
-    parts.path_and_query = Some(PathAndQuery::try_from(normal).ok()?);
+    parts.path_and_query = Some(PathAndQuery::try_from(path).ok()?);
     *uri = Uri::from_parts(parts).ok()?;
     Some(())
 }

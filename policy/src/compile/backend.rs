@@ -1,22 +1,23 @@
 //! Checks and resolves the backends of a route.
 
 use mcpgate_crds::{self as crds, Protocol, Scheme, ServiceRef};
+use url::form_urlencoded;
 
-use super::{Environment, object::is_name, resolver::Resolver, route::check_scope, urls};
+use super::{Environment, headers, object::is_name, resolver::Resolver, route::check_scope, urls};
 use crate::{
     Kind,
-    config::{Backend, Credentials, Endpoint, Secret, TokenExchange},
+    config::{Backend, Credentials, Endpoint, Expose, Secret, TokenExchange},
     diagnostic::{Field, Report},
     pattern::Pattern,
 };
 
-/// Headers that frame a message, belong to one hop, or are the gateway's to set.
-const RESERVED_HEADERS: &str = "accept accept-encoding connection content-encoding content-length content-type expect \
-    host keep-alive last-event-id proxy-authenticate proxy-authorization proxy-connection te trailer \
-    transfer-encoding upgrade";
-
 fn prefix(backend: &crds::Backend, all: &[crds::Backend]) -> String {
     backend.prefix.clone().unwrap_or_else(|| if all.len() > 1 { format!("{}_", backend.name) } else { String::new() })
+}
+
+/// Whether a name could have both prefixes. A backend without a prefix has only the names that no prefix takes.
+fn overlap(one: &str, other: &str) -> bool {
+    !one.is_empty() && !other.is_empty() && (one.starts_with(other) || other.starts_with(one))
 }
 
 pub(super) fn check_all(backends: &[crds::Backend], protocol: Protocol, report: &mut Report<'_>) {
@@ -33,7 +34,7 @@ pub(super) fn check_all(backends: &[crds::Backend], protocol: Protocol, report: 
             let theirs = prefix(other, backends);
             if other.name == backend.name {
                 report.invalid(&at.key("name"), format!("two backends are named `{}`", backend.name));
-            } else if own.starts_with(&theirs) || theirs.starts_with(&own) {
+            } else if overlap(&own, &theirs) {
                 let complaint =
                     format!("`{own}` overlaps `{theirs}` of backend {}, so a name could belong to both", other.name);
                 report.invalid(&at.key("prefix"), complaint);
@@ -68,22 +69,27 @@ fn check(backend: &crds::Backend, at: &Field, report: &mut Report<'_>) {
     ] {
         report.check_each(&at.key(parent).key(field), &patterns, |text| Pattern::new(kind, text));
     }
-    let mut taken = vec!["authorization".to_owned()];
     if let Some(credentials) = &backend.credentials {
         check_credentials(credentials, &at.key("credentials"), report);
-        taken.extend(credentials.header.iter().map(|header| header.name.to_ascii_lowercase()));
     }
-    for (header, claim) in &backend.claim_headers {
-        let at = at.key("claimHeaders").key(header);
-        report.check(&at, check_header(header));
-        if taken.contains(&header.to_ascii_lowercase()) {
-            report.invalid(&at, "this header carries credentials or another claim");
+    headers::check(backend, at, report);
+    check_query(backend, &at.key("forwardQuery"), report);
+}
+
+fn check_query(backend: &crds::Backend, at: &Field, report: &mut Report<'_>) {
+    let address = backend.url.as_ref().or(backend.service.as_ref().and_then(|service| service.path.as_ref()));
+    let fixed = address.and_then(|address| address.split_once('?')).map_or("", |(_, query)| query);
+    report.check_each(at, &backend.forward_query, |name| {
+        if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.~[]:$".contains(&byte)) {
+            Err("must be one parameter's name, in letters, digits and `-_.~[]:$`")
+        } else if name.eq_ignore_ascii_case("access_token") {
+            Err("would pass a token on; use credentials.passthrough")
+        } else if form_urlencoded::parse(fixed.as_bytes()).any(|(own, _)| own.eq_ignore_ascii_case(name)) {
+            Err("is fixed in the backend's address, so a client may not give it")
+        } else {
+            Ok(())
         }
-        if claim.is_empty() {
-            report.invalid(&at, "must name a claim");
-        }
-        taken.push(header.to_ascii_lowercase());
-    }
+    });
 }
 
 fn check_service(service: &ServiceRef, at: &Field, report: &mut Report<'_>) {
@@ -106,7 +112,7 @@ fn check_credentials(credentials: &crds::Credentials, at: &Field, report: &mut R
         report.invalid(at, "give only one of bearerSecretRef, header, passthrough and tokenExchange");
     }
     if let Some(header) = header {
-        report.check(&at.key("header").key("name"), check_header(&header.name));
+        report.check(&at.key("header").key("name"), headers::check_name(&header.name));
     }
     if let Some(exchange) = token_exchange {
         let (at, insecure) = (at.key("tokenExchange"), exchange.allow_insecure_http.unwrap_or(false));
@@ -115,23 +121,10 @@ fn check_credentials(credentials: &crds::Credentials, at: &Field, report: &mut R
     }
 }
 
-fn check_header(name: &str) -> Result<(), String> {
-    let lower = name.to_ascii_lowercase();
-    if name.is_empty()
-        || name.len() > 256
-        || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
-    {
-        Err("is not a header name".into())
-    } else if lower.starts_with("mcp-") || RESERVED_HEADERS.split_ascii_whitespace().any(|reserved| reserved == lower) {
-        Err(format!("`{name}` belongs to HTTP or MCP and cannot be set"))
-    } else {
-        Ok(())
-    }
-}
-
 /// Whether the backend gets the caller's token, or one traded for it.
 pub(super) fn forwards_tokens(backend: &crds::Backend) -> bool {
     backend.credentials.as_ref().is_some_and(|given| given.passthrough == Some(true) || given.token_exchange.is_some())
+        || headers::forwards_token(backend)
 }
 
 pub(super) fn resolve_all(
@@ -151,12 +144,14 @@ pub(super) fn resolve_all(
             None => None,
         };
         let (url, endpoints) = location?;
+        let headers = headers::resolve(backend, endpoints.is_some(), &at, resolver)?;
+        let expose = backend.expose.clone().unwrap_or_default();
         Some(Backend {
             name: backend.name.clone(),
             url,
             endpoints,
             prefix: prefix(backend, all),
-            expose: backend.expose.clone().unwrap_or_default(),
+            expose: Expose { listed_only: expose.listed_only.filter(|only| *only), ..expose },
             modes: backend.modes.clone().unwrap_or_default(),
             credentials,
             claim_headers: backend
@@ -164,6 +159,8 @@ pub(super) fn resolve_all(
                 .iter()
                 .map(|(h, claim)| (h.to_ascii_lowercase(), claim.clone()))
                 .collect(),
+            headers,
+            forward_query: backend.forward_query.clone(),
             tls: tls?,
         })
     };

@@ -33,9 +33,12 @@ pub(super) fn parse(spec: Value, report: &mut Report<'_>) -> Option<McpJwtAuthSp
     if let Some(introspection) = &spec.introspection {
         report.check(&at.key("introspection").key("url"), urls::parse_confidential(&introspection.url, insecure));
     }
-    for (field, list) in
-        [("audiences", &spec.audiences), ("clientIds", &spec.client_ids), ("groupClaims", &spec.group_claims)]
-    {
+    for (field, list) in [
+        ("audiences", &spec.audiences),
+        ("clientIds", &spec.client_ids),
+        ("subjectClaims", &spec.subject_claims),
+        ("groupClaims", &spec.group_claims),
+    ] {
         report.check_each(&at.key(field), list.iter().flatten(), |text| {
             (!text.is_empty()).then_some(()).ok_or("must not be empty")
         });
@@ -92,6 +95,7 @@ pub(super) fn resolve(spec: &McpJwtAuthSpec, resolver: &mut Resolver<'_>) -> Opt
         algorithms: spec.algorithms.clone().unwrap_or_else(|| vec![Algorithm::RS256]),
         clock_skew_seconds: spec.clock_skew_seconds.unwrap_or(30).into(),
         jwks_cache_seconds: spec.jwks_cache_seconds.unwrap_or(900).into(),
+        subject_claims: spec.subject_claims.clone().filter(|claims| *claims != ["sub"]).unwrap_or_default(),
         group_claims: spec.group_claims.clone().unwrap_or_else(|| vec!["groups".into()]),
         introspection,
         tls: tls?,

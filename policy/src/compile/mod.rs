@@ -6,6 +6,7 @@
 mod addresses;
 mod amend;
 mod backend;
+mod headers;
 mod issuer;
 mod kubernetes;
 mod lint;

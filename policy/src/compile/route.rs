@@ -203,7 +203,9 @@ fn auth(spec: &McpRouteSpec, issuers: &BTreeMap<String, Arc<Issuer>>, resolver: 
                 Err(format!("McpJwtAuth {key} does not list {own} in allowedNamespaces"))
             }
             Some(Some(issuer)) if forwards && namespace != own && issuer.allow_token_forwarding != Some(true) => {
-                Err(format!("passthrough and tokenExchange need allowTokenForwarding: true on McpJwtAuth {key}"))
+                Err(format!(
+                    "passthrough, tokenExchange and forwarding a login proxy's token need allowTokenForwarding: true on McpJwtAuth {key}"
+                ))
             }
             Some(Some(issuer))
                 if namespace != own

@@ -18,6 +18,9 @@ pub struct Issuer {
     pub algorithms: Vec<Algorithm>,
     pub clock_skew_seconds: u64,
     pub jwks_cache_seconds: u64,
+    /// Empty: `sub` alone.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub subject_claims: Vec<String>,
     pub group_claims: Vec<String>,
     pub introspection: Option<Introspection>,
     pub tls: Tls,

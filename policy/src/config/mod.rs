@@ -4,6 +4,7 @@
 //! leave them readable by older gateways: a new field is left out while it has its default. Unknown fields are
 //! refused, because a gateway that ignored a new restriction would widen access.
 
+mod audience;
 mod issuer;
 mod policy;
 mod route;
@@ -25,6 +26,27 @@ pub struct Config {
     pub policies: BTreeMap<String, Arc<Policy>>,
     /// Key material for sealing session and task ids. The first seals, and all open. Compiling leaves it empty.
     pub session_keys: Vec<Secret>,
+    /// Compiling leaves it at its default.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub request_state: StateSealing,
+}
+
+/// Whether a server's `requestState` is sealed to its caller. Gateways that cannot seal pass it on as it is, so a
+/// fleet that had such gateways goes through these steps in order. A sealed state is accepted in all of them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum StateSealing {
+    /// States are not sealed.
+    Off,
+    /// States are sealed, and plain ones are still accepted.
+    Optional,
+    /// States are sealed, and plain ones are refused.
+    #[default]
+    Required,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// Text that must never be logged.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Secret, Tls};
 
-pub use mcpgate_crds::{Expose, Modes, Protocol};
+pub use mcpgate_crds::{BackendHeaders, Expose, Modes, Protocol};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -68,6 +68,11 @@ pub struct Backend {
     pub credentials: Option<Credentials>,
     /// Header name, in lower case, to claim name.
     pub claim_headers: BTreeMap<String, String>,
+    /// The names are in lower case.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub headers: BackendHeaders,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub forward_query: Vec<String>,
     pub tls: Tls,
 }
 

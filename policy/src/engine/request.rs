@@ -108,6 +108,9 @@ pub struct Request<'a> {
 /// A request's headers, with lower-case names that may repeat.
 pub trait Headers {
     fn visit(&self, each: &mut dyn FnMut(&str, &str));
+
+    /// Gives the name and the value of each parameter in the request's query, decoded.
+    fn visit_query(&self, _each: &mut dyn FnMut(&str, &str)) {}
 }
 
 impl Headers for () {

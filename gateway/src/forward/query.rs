@@ -1,0 +1,39 @@
+//! `forwardQuery`: which of the client's query parameters a backend gets.
+
+use std::borrow::Cow;
+
+use http::uri::PathAndQuery;
+use url::form_urlencoded;
+
+use super::Backend;
+use crate::{exchange::Exchange, refusal::Refusal};
+
+/// Refuses a request that repeats a parameter which is passed on, because servers differ on which value counts.
+pub fn check(exchange: &Exchange) -> Result<(), Refusal> {
+    let mut names = exchange.route.config.backends.iter().flat_map(|backend| &backend.forward_query);
+    match names.find(|name| exchange.inbound.query().filter(|(given, _)| given == *name).nth(1).is_some()) {
+        Some(name) => Err(Refusal::invalid(format!("The query parameter {name} is repeated"))),
+        None => Ok(()),
+    }
+}
+
+/// The parameters that the backend gets. They are encoded afresh, so that it reads the values that rules saw.
+pub fn forwarded(exchange: &Exchange, backend: &Backend) -> String {
+    let listed = |(name, _): &(Cow<'_, str>, _)| backend.config.forward_query.iter().any(|it| it == name);
+    let query =
+        form_urlencoded::Serializer::new(String::new()).extend_pairs(exchange.inbound.query().filter(listed)).finish();
+    // Not every server reads `+` as a space.
+    query.replace('+', "%20")
+}
+
+/// The target with the forwarded parameters after its own.
+pub fn append(exchange: &Exchange, backend: &Backend, target: &PathAndQuery) -> Option<PathAndQuery> {
+    if backend.config.forward_query.is_empty() {
+        return Some(target.clone());
+    }
+    match (forwarded(exchange, backend), target.query()) {
+        (query, _) if query.is_empty() => Some(target.clone()),
+        (query, Some(_)) => format!("{target}&{query}").parse().ok(),
+        (query, None) => format!("{target}?{query}").parse().ok(),
+    }
+}

@@ -1,0 +1,41 @@
+//! A server's `requestState` (2026-07-28), which a client sends back when it repeats a request with more input. It is
+//! sealed on its way out, so that only the caller who got it can use it, and only at the backend that gave it.
+
+use mcpgate_policy::config::StateSealing;
+
+use crate::{
+    exchange::Exchange,
+    json::{Edits, Object, quote},
+    parse::{Message, REQUEST_STATE},
+    seal::Purpose,
+};
+
+/// The backend's name, and its state as JSON text.
+type Sealed = (String, String);
+
+/// The state was not given to this caller by this backend.
+pub struct Foreign;
+
+fn sealing(exchange: &Exchange) -> StateSealing {
+    exchange.shared().table.load().as_ref().map(|table| table.request_state).unwrap_or_default()
+}
+
+/// Seals the state in a backend's result, if it has one.
+pub fn seal(exchange: &Exchange, backend: &str, result: &Object<'_>, edits: &mut Edits<'_>) {
+    let is_state = |(key, value): &&(_, &str)| *key == REQUEST_STATE && value.starts_with('"') && value.len() > 2;
+    for (_, state) in result.members.iter().filter(is_state).filter(|_| sealing(exchange) != StateSealing::Off) {
+        edits.replace(state, quote(&exchange.seal(Purpose::RequestState, &(backend, state))));
+    }
+}
+
+/// The backend's own state, as JSON text, if the message has a sealed one. `backend` is where the message goes, if it
+/// names an item.
+pub fn open(exchange: &Exchange, message: &Message<'_>, backend: Option<usize>) -> Result<Option<String>, Foreign> {
+    let Some(given) = &message.request_state else { return Ok(None) };
+    let backend = backend.and_then(|index| exchange.route.backends.get(index));
+    match exchange.open::<Sealed>(Purpose::RequestState, &*given.value) {
+        Some((giver, state)) if backend.is_none_or(|backend| backend.config.name == giver) => Ok(Some(state)),
+        None if sealing(exchange) != StateSealing::Required => Ok(None),
+        _ => Err(Foreign),
+    }
+}
