@@ -9,13 +9,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
+use http::StatusCode;
 use quick_cache::{Weighter, sync::Cache};
 
 use crate::{
     exchange::Exchange,
     filter::{Entry, Reply},
-    forward::{self, Asker, Backend, Failure, Outgoing, headers},
+    forward::{self, Asker, Backend, Failure, MAX_PAGES, Outgoing, Paging, Topic, headers},
+    json::Object,
     parse::{List, Message, mirrored::MCP_SESSION},
     refusal::{Refusal, code},
 };
@@ -23,18 +25,27 @@ use crate::{
 const LIFETIME: Duration = Duration::from_secs(30);
 /// How often the same request can make the gateway look for a name that is not there.
 const COOL_DOWN: Duration = Duration::from_secs(1);
-const MAX_PAGES: usize = 1000;
 const MAX_BYTES: usize = 8 << 20;
 const CAPACITY_BYTES: u64 = 128 << 20;
 
 pub struct Catalogue {
-    /// Names, with their annotations.
-    entries: HashMap<Box<str>, Option<Box<str>>>,
+    entries: HashMap<Box<str>, Listed>,
+    /// The `ui://` resources that its tools point to.
+    views: HashSet<Box<str>>,
     /// False if the backend does not have this list.
     pub offered: bool,
     fetched: Instant,
     epoch: u64,
     bytes: usize,
+}
+
+/// What a list says about a tool. For other items it is empty.
+#[derive(Default)]
+pub struct Listed {
+    /// As JSON text.
+    pub annotations: Option<Box<str>>,
+    /// FastMCP lists one version of a tool, and may run others.
+    pub version: Option<Box<str>>,
 }
 
 impl Catalogue {
@@ -46,8 +57,40 @@ impl Catalogue {
         self.entries.keys().map(AsRef::as_ref)
     }
 
-    pub fn annotations(&self, name: &str) -> Option<&str> {
-        self.entries.get(name)?.as_deref()
+    pub fn get(&self, name: &str) -> Option<&Listed> {
+        self.entries.get(name)
+    }
+
+    pub fn has_view(&self, uri: &str) -> bool {
+        self.views.contains(uri)
+    }
+
+    /// Roughly the memory that it takes.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    fn add(&mut self, list: List, entry: &Entry<'_>) {
+        if self.has(&entry.name.value) {
+            return;
+        }
+        let mut listed = Listed::default();
+        if list == List::Tools {
+            let meta = Some(entry.text).filter(|text| text.contains(r#""_meta""#));
+            let meta = meta.and_then(|text| Object::parse(text).ok()?.object("_meta").ok()).unwrap_or_default();
+            let text = |object: &Object<'_>, key| Some(Box::<str>::from(object.string(key).ok()??.value));
+            let inner = |outer, key| text(&meta.object(outer).ok()?, key);
+            listed = Listed { annotations: entry.annotations.map(Box::from), version: inner("fastmcp", "version") };
+            let views =
+                [inner("ui", "resourceUri"), text(&meta, "ui/resourceUri"), text(&meta, "openai/outputTemplate")];
+            for view in views.into_iter().flatten() {
+                self.bytes += 32 + view.len();
+                self.views.insert(view);
+            }
+        }
+        let texts = [&listed.annotations, &listed.version].into_iter().flatten();
+        self.bytes += 64 + entry.name.value.len() + texts.map(|text| text.len()).sum::<usize>();
+        self.entries.insert(entry.name.value.as_ref().into(), listed);
     }
 
     fn is_younger_than(&self, age: Duration, backend: &Backend) -> bool {
@@ -115,18 +158,21 @@ impl Catalogues {
     }
 }
 
-/// The backend's tools, fetched again if this one is not among them.
-pub async fn tools_with(
+/// The backend's list, fetched again if it does not have what is wanted.
+pub async fn with(
     exchange: &Exchange,
     message: &Message<'_>,
     backend: &Backend,
-    name: &str,
+    list: List,
+    has_wanted: impl Fn(&Catalogue) -> bool,
 ) -> Result<Arc<Catalogue>, Refusal> {
-    let lookup = async {
-        let cached = get(exchange, message, backend, List::Tools, Age::Cached).await?;
-        if cached.has(name) { Ok(cached) } else { get(exchange, message, backend, List::Tools, Age::Recent).await }
-    };
-    lookup.await.map_err(|failure| backend.failed(exchange, failure))
+    let failed = |failure| backend.failed(exchange, failure);
+    let cached = get(exchange, message, backend, list, Age::Cached).await.map_err(failed)?;
+    if has_wanted(&cached) {
+        Ok(cached)
+    } else {
+        get(exchange, message, backend, list, Age::Recent).await.map_err(failed)
+    }
 }
 
 pub async fn get(
@@ -154,17 +200,25 @@ pub async fn get(
     fetched.unwrap_or(Err(Failure::Timeout(limit)))
 }
 
-/// Forgets the backend's tools if a list on its way to a client disagrees with them: what is listed must be callable.
-/// `client` is what the request for that list said [about the client](Message::about_client).
-pub fn reconcile(exchange: &Exchange, client: &str, backend: &Backend, tools: &[Entry<'_>]) {
-    let cache = &exchange.shared().catalogues.0;
-    if !exchange.route.engine.reads_annotations() {
+/// Forgets the backend's catalogues if a list on its way to a client disagrees with them: what is listed must be
+/// callable. `client` is what the request for that list said [about the client](Message::about_client).
+pub fn reconcile(exchange: &Exchange, client: &str, backend: &Backend, list: List, entries: &[Entry<'_>]) {
+    let (cache, route) = (&exchange.shared().catalogues.0, &exchange.route);
+    let names_matter = backend.config.is_listed_only() || (route.is_merged() && backend.config.prefix.is_empty());
+    let is_used = match list {
+        List::Tools => names_matter || route.engine.reads_annotations(),
+        List::Prompts => names_matter,
+        List::Resources | List::Templates => false,
+    };
+    if !is_used {
         return;
     }
-    let Some(catalogue) = cache.peek(&Key::new(exchange, client, backend, List::Tools, Age::Cached)) else { return };
-    let agrees =
-        |tool: &Entry<'_>| catalogue.entries.get(&*tool.name.value).map(Option::as_deref) == Some(tool.annotations);
-    if !tools.iter().all(agrees) {
+    let Some(catalogue) = cache.peek(&Key::new(exchange, client, backend, list, Age::Cached)) else { return };
+    let agrees = |entry: &Entry<'_>| {
+        let annotations = entry.annotations.filter(|_| list == List::Tools);
+        catalogue.get(&entry.name.value).is_some_and(|listed| listed.annotations.as_deref() == annotations)
+    };
+    if !entries.iter().all(agrees) {
         backend.forget_catalogues();
     }
 }
@@ -176,26 +230,30 @@ async fn fetch(
     list: List,
 ) -> Result<Arc<Catalogue>, Failure> {
     let epoch = backend.standing.epoch.load(Ordering::Relaxed);
-    let mut catalogue =
-        Catalogue { entries: HashMap::default(), offered: true, fetched: Instant::now(), epoch, bytes: 0 };
-    let mut cursor = None;
+    let (entries, views) = <_>::default();
+    let mut catalogue = Catalogue { entries, views, offered: true, fetched: Instant::now(), epoch, bytes: 0 };
+    let (mut paging, limits) = (Paging::default(), exchange.limits());
     for _ in 0..MAX_PAGES {
-        let request = Outgoing::catalogue(exchange, message, list, cursor.as_deref());
-        let answer = forward::ask(exchange, backend, &request, exchange.limits().max_list_bytes).await?;
-        if answer.error_code() == Some(code::METHOD_NOT_FOUND) {
-            return Ok(Arc::new(Catalogue { offered: false, ..catalogue }));
-        }
-        let reply = Reply::parse(&answer.text, exchange.limits().max_json_depth)?;
-        for entry in reply.entries(list).ok_or_else(|| answer.failure(list.method()))? {
-            let annotations = entry.annotations.filter(|_| list == List::Tools);
-            catalogue.bytes += 64 + entry.name.value.len() + annotations.map_or(0, str::len);
-            catalogue.entries.entry(entry.name.value.as_ref().into()).or_insert(annotations.map(Box::from));
-        }
-        cursor = reply.next_cursor().map(String::from);
+        let request = Outgoing::catalogue(exchange, message, list, paging.cursor());
+        let answer = forward::ask_briefly(exchange, backend, Topic::List(list), request, limits.max_list_bytes).await?;
+        let reply = Reply::parse(&answer.text, limits.max_json_depth);
+        let Some((reply, entries)) = reply.as_ref().ok().and_then(|it| Some((it, it.entries(list)?))) else {
+            return match answer.error_code() {
+                _ if paging.may_be_over() => Ok(Arc::new(catalogue)),
+                Some(code::METHOD_NOT_FOUND) => Ok(Arc::new(Catalogue { offered: false, ..catalogue })),
+                Some(code::UNSUPPORTED_VERSION) => Err(Failure::Revision(answer.error().map(String::from))),
+                _ if exchange.is_stateless() && answer.status == StatusCode::BAD_REQUEST => {
+                    Err(Failure::Revision(None))
+                }
+                _ => Err(reply.err().map_or_else(|| answer.failure(list.method()), Failure::from)),
+            };
+        };
+        let before = catalogue.entries.len();
+        entries.iter().for_each(|entry| catalogue.add(list, entry));
         if catalogue.bytes > MAX_BYTES {
             break;
         }
-        if cursor.is_none() {
+        if !paging.advance(reply.next_cursor(), entries.len(), catalogue.entries.len() - before) {
             return Ok(Arc::new(catalogue));
         }
     }

@@ -21,8 +21,18 @@ use tokio_util::{
 };
 
 use crate::{
-    Options, audit, authenticate::TokenCache, catalogue::Catalogues, decide::AnswerCache, forward::ExchangeCache,
-    merge::Rejoins, metrics::Metrics, seal::Keyring, server, table::Table, tls::Certificate, trace::Tracer,
+    Options, audit,
+    authenticate::TokenCache,
+    catalogue::Catalogues,
+    decide::AnswerCache,
+    forward::ExchangeCache,
+    merge::{Rejoins, Rosters},
+    metrics::Metrics,
+    seal::Keyring,
+    server,
+    table::Table,
+    tls::Certificate,
+    trace::Tracer,
 };
 
 const DEFAULT_PORT: u16 = 8080;
@@ -51,6 +61,7 @@ pub(crate) struct Shared {
     pub catalogues: Catalogues,
     pub pdp_answers: AnswerCache,
     pub rejoins: Rejoins,
+    pub rosters: Rosters,
     pub audit: Option<audit::Sink>,
     pub metrics: Arc<Metrics>,
     pub tracer: Option<Tracer>,
@@ -195,6 +206,7 @@ impl Shared {
             catalogues: <_>::default(),
             pdp_answers: <_>::default(),
             rejoins: <_>::default(),
+            rosters: <_>::default(),
             audit,
             metrics,
             tracer,

@@ -1,8 +1,8 @@
 //! The gateway's own readers, for commands that run without one.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use http::{HeaderMap, HeaderValue, Method, header};
+use http::{HeaderMap, HeaderValue, Method, Response, header};
 use mcpgate_policy::{
     Caller,
     config::{self, Tls},
@@ -11,8 +11,9 @@ use serde_json::{Value, json};
 
 use crate::{
     authenticate::{self, Issuer},
+    body::Body,
     client::Destination,
-    forward::{ACCEPT_BOTH, Answered},
+    forward::{ACCEPT_BOTH, Answered, Failure, Heard, MAX_PAGES, Paging, Reading, redirect},
     parse::{
         PROTOCOL_VERSION,
         mirrored::{self, MCP_METHOD, MCP_SESSION, MCP_VERSION, STATELESS_REVISION},
@@ -20,7 +21,6 @@ use crate::{
 };
 
 const TIMEOUT: Duration = Duration::from_secs(30);
-const MAX_PAGES: usize = 1000;
 const MAX_PAGE_BYTES: usize = 32 << 20;
 
 /// Checks a token as a route with these issuers and this public URL would, fetching keys if need be.
@@ -43,7 +43,7 @@ pub async fn live_catalogue(url: &str, bearer: Option<&str>) -> Result<Vec<Value
             format!("Bearer {bearer}").parse().map_err(|_| "the token is not valid text")?,
         );
     }
-    let mut client = Client { destination, path, headers, meta: None };
+    let mut client = Client { url: url.into(), destination, path, headers, meta: None };
     client.connect().await?;
     let tools = client.tools().await;
     if client.headers.contains_key(&MCP_SESSION) {
@@ -53,6 +53,7 @@ pub async fn live_catalogue(url: &str, bearer: Option<&str>) -> Result<Vec<Value
 }
 
 struct Client {
+    url: String,
     destination: Arc<Destination>,
     path: http::uri::PathAndQuery,
     headers: HeaderMap,
@@ -80,17 +81,21 @@ impl Client {
     }
 
     async fn tools(&mut self) -> Result<Vec<Value>, String> {
-        let (mut tools, mut params) = (Vec::new(), json!({}));
+        let (mut tools, mut names, mut paging) = (Vec::new(), HashSet::new(), Paging::default());
         for _ in 0..MAX_PAGES {
-            let answer = self.request("tools/list", params).await?;
+            let cursor = paging.cursor().and_then(|cursor| serde_json::from_str::<Value>(cursor).ok());
+            let answer = self.request("tools/list", cursor.map_or(json!({}), |it| json!({"cursor": it}))).await?;
             let mut result = answer.result().unwrap_or_default();
-            match result.remove("tools") {
-                Some(Value::Array(page)) => tools.extend(page),
+            let page = match result.remove("tools") {
+                Some(Value::Array(page)) => page,
+                _ if paging.may_be_over() => return Ok(tools),
                 _ => return Err(answer.failure("tools/list").to_string()),
-            }
-            match result.remove("nextCursor").filter(|cursor| cursor.as_str().is_some_and(|it| !it.is_empty())) {
-                Some(cursor) => params = json!({"cursor": cursor}),
-                None => return Ok(tools),
+            };
+            let (listed, before) = (page.len(), tools.len());
+            tools.extend(page.into_iter().filter(|tool| names.insert(tool.get("name").map(Value::to_string))));
+            let next = result.remove("nextCursor").filter(Value::is_string).map(|cursor| cursor.to_string());
+            if !paging.advance(next.as_deref(), listed, tools.len() - before) {
+                return Ok(tools);
             }
         }
         Err(format!("its list is over the limit of {MAX_PAGES} pages"))
@@ -107,12 +112,29 @@ impl Client {
 
     async fn send(&mut self, method: Method, body: String) -> Result<Answered, String> {
         let exchange = async {
-            let response = self.destination.send(method, self.path.clone(), self.headers.clone(), body.into()).await?;
-            self.headers.extend(response.headers().get(&MCP_SESSION).map(|id| (MCP_SESSION.clone(), id.clone())));
-            Answered::read(response, MAX_PAGE_BYTES).await
+            let mut reading = Reading::new(self.deliver(method, body).await?, MAX_PAGE_BYTES);
+            loop {
+                match reading.next().await? {
+                    Heard::Reply(answer) => return Ok::<_, Failure>(answer),
+                    Heard::Question(reply) => self.deliver(Method::POST, reply).await?.into_body().discard(),
+                }
+            }
         };
         let answer =
             tokio::time::timeout(TIMEOUT, exchange).await.map_err(|_| format!("no answer within {TIMEOUT:?}"))?;
         answer.map_err(|failure| failure.to_string())
+    }
+
+    async fn deliver(&mut self, method: Method, body: String) -> Result<Response<Body>, Failure> {
+        let send = |path| self.destination.send(method.clone(), path, self.headers.clone(), body.clone().into());
+        let mut response = send(self.path.clone()).await?;
+        if redirect::changes_only_slash(&self.url, None, &self.path, &response)
+            && let Some(path) = redirect::other_path(&self.path)
+        {
+            response = send(path.clone()).await?;
+            self.path = path;
+        }
+        self.headers.extend(response.headers().get(&MCP_SESSION).map(|id| (MCP_SESSION.clone(), id.clone())));
+        Ok(response)
     }
 }

@@ -93,7 +93,7 @@ pub struct Limits {
     #[arg(long = "backend-timeout-seconds", value_name = "N", default_value = "30", value_parser = seconds)]
     pub backend_timeout: Duration,
     /// On a route with several backends, before a silent one is left out
-    #[arg(long = "fanout-timeout-seconds", value_name = "N", default_value = "3", value_parser = seconds)]
+    #[arg(long = "fanout-timeout-seconds", value_name = "N", default_value = "6", value_parser = seconds)]
     pub fanout_timeout: Duration,
 }
 

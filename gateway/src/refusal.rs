@@ -14,6 +14,7 @@ pub mod code {
     pub const METHOD_NOT_FOUND: i32 = -32601;
     pub const INVALID_PARAMS: i32 = -32602;
     pub const INTERNAL: i32 = -32603;
+    pub const RESOURCE_NOT_FOUND: i32 = -32002;
     pub const HEADER_MISMATCH: i32 = -32020;
     pub const UNSUPPORTED_VERSION: i32 = -32022;
 }
@@ -28,6 +29,8 @@ pub struct Details {
     /// For the audit record. Absent when an allowed request failed later: that is no decision.
     pub reason: Option<&'static str>,
     pub message: Cow<'static, str>,
+    /// A backend's own error, as JSON text, to send in place of the code and the message.
+    pub relayed: Option<String>,
     pub header: Option<(HeaderName, HeaderValue)>,
     /// The request's JSON-RPC id, as written.
     pub request_id: Option<String>,
@@ -93,14 +96,17 @@ impl Refusal {
 
     /// The JSON-RPC error. Many clients show only the message, so the decision's id is there as well as in `data`.
     pub fn to_json(&self, decision_id: Option<&str>) -> String {
-        let Details { code, message, request_id, .. } = &*self.0;
+        let Details { code, message, request_id, relayed, .. } = &*self.0;
+        let id = request_id.as_deref().unwrap_or("null");
+        if let Some(error) = relayed {
+            return format!(r#"{{"jsonrpc":"2.0","id":{id},"error":{error}}}"#);
+        }
         let (message, data) = match decision_id {
             Some(id) => {
                 (json::quote(&format!("{message} (decision {id})")), format!(r#","data":{{"decisionId":"{id}"}}"#))
             }
             None => (json::quote(message), String::new()),
         };
-        let id = request_id.as_deref().unwrap_or("null");
         format!(r#"{{"jsonrpc":"2.0","id":{id},"error":{{"code":{code},"message":{message}{data}}}}}"#)
     }
 

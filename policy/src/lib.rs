@@ -3,6 +3,7 @@
 //! [`Object::parse`] checks one resource, [`compile`] resolves a set of them into a [`config::Config`], and an
 //! [`Engine`] answers for one route of it.
 
+mod address;
 mod caller;
 mod compile;
 pub mod config;
@@ -17,6 +18,7 @@ mod pattern;
 pub mod stream;
 mod uri;
 
+pub use address::name_behind;
 pub use caller::Caller;
 pub use compile::{Compiled, Environment, Install, Object, Revision, compile};
 pub use diagnostic::{Class, Diagnostic, Field, ObjectId, Position, Segment, Severity, did_you_mean};

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use http::StatusCode;
-use mcpgate_policy::{Arguments, Decision, Item, Outcome, Verdict};
+use mcpgate_policy::{Arguments, Decision, Item, Kind, Outcome, Verdict};
 
 use super::{Pace, pdp};
 use crate::{audit, exchange::Exchange, filter::Entry, forward::Backend, parse::List, refusal::Refusal};
@@ -22,6 +22,7 @@ pub async fn visible(
     let (mut undecided, mut pace) = (Vec::new(), Pace::default());
     let prefix = backend.prefix(list.kind());
     let mut prefixed = String::from(prefix);
+    let may_trespass = prefix.is_empty() && list.kind() != Kind::Resource && exchange.route.is_merged();
     let facts = exchange.inbound.facts(list.kind().method());
     for (index, entry) in entries.iter().enumerate() {
         pace.step().await;
@@ -32,6 +33,22 @@ pub async fn visible(
             prefixed.replace_range(prefix.len().., own_name);
             &prefixed
         };
+        // A backend with a prefix owns every name under it.
+        if may_trespass && exchange.route.config.locate(name).is_some_and(|(_, own)| own.len() != name.len()) {
+            warn_once(exchange, backend, name, "a name is hidden, because it starts with another backend's prefix");
+            continue;
+        }
+        if list == List::Tools
+            && backend.config.makes_too_long(own_name)
+            && exchange.route.engine.exposes(Kind::Tool, backend.index, own_name)
+        {
+            warn_once(
+                exchange,
+                backend,
+                name,
+                "the prefix takes a tool's name past 64 characters, which model APIs refuse",
+            );
+        }
         let item = Item {
             kind: list.kind(),
             name,
@@ -70,6 +87,17 @@ pub async fn visible(
         }
     }
     Ok(tally.shown)
+}
+
+fn warn_once(exchange: &Exchange, backend: &Backend, name: &str, warning: &'static str) {
+    if backend.is_news(warning, name) {
+        tracing::warn!(
+            route = exchange.route.key,
+            backend = backend.config.name,
+            name = crate::clip(name),
+            "{warning}"
+        );
+    }
 }
 
 struct Tally {

@@ -2,6 +2,7 @@
 //! make them.
 
 mod list;
+mod listed;
 mod pdp;
 
 use std::time::{Duration, Instant};
@@ -14,9 +15,10 @@ pub use pdp::AnswerCache;
 
 use crate::{
     audit::{self, Entry},
-    catalogue, clip,
+    clip,
     exchange::Exchange,
-    login, merge,
+    login,
+    merge::{self, Ownership},
     parse::{Message, Method, Named},
     refusal::{Refusal, code},
     seal::{Purpose, Ticket},
@@ -30,6 +32,8 @@ pub struct Permit<'a> {
     pub message: &'a Message<'a>,
     /// The backend of each item that the message names.
     pub backends: Vec<usize>,
+    /// For a resource that no list has: the backends that may be [tried](may_try) if the first does not have it.
+    pub fallbacks: Vec<usize>,
     /// What each of its task ids stands for.
     pub tasks: Vec<Ticket>,
     pub related_task: Option<Ticket>,
@@ -92,10 +96,15 @@ pub async fn message<'a>(
     }
     let (tasks, related_task) = own_tasks(exchange, message)?;
     let mut judged = Vec::with_capacity(message.items.len());
-    let mut pace = Pace::default();
+    let (mut pace, mut fallbacks) = (Pace::default(), Vec::new());
     for named in &message.items {
         pace.step().await;
-        judged.push(item(exchange, message, named).await?);
+        judged.push(match named.kind {
+            Kind::Resource if exchange.route.is_merged() => {
+                Box::pin(merged_resource(exchange, message, named, &mut fallbacks)).await?
+            }
+            _ => item(exchange, message, named).await?,
+        });
     }
 
     let request_state = crate::request_state::open(exchange, message, judged.first().map(|(backend, _)| *backend))
@@ -119,7 +128,7 @@ pub async fn message<'a>(
         audit::allowed(exchange, Entry { reason, ..entry });
     }
     let backends = judged.into_iter().map(|(backend, _)| backend).collect();
-    Ok(Permit { message, backends, tasks, related_task, request_state, _proof: proof })
+    Ok(Permit { message, backends, fallbacks, tasks, related_task, request_state, _proof: proof })
 }
 
 /// Whether the caller may still hear about a resource.
@@ -130,40 +139,96 @@ pub async fn may_read(exchange: &Exchange, backend: usize, uri: &str) -> bool {
     matches!(judge(exchange, &item).await.outcome, Outcome::Allow)
 }
 
+/// Whether the permitted message may go to one of its fallbacks too. This is a decision of its own, and is audited if
+/// it allows.
+pub async fn may_try(exchange: &Exchange, permit: &Permit<'_>, backend: usize) -> bool {
+    let message = permit.message;
+    let [named] = message.items.as_slice() else { return false };
+    let decision = judge(exchange, &as_item(named, backend, &named.name.value)).await;
+    let allowed = decision.outcome == Outcome::Allow;
+    if allowed {
+        let (method, metric) = (message.method_name.as_deref(), Some(message.method.label()));
+        let (name, backend, decision) = (Some(&*named.name.value), Some(backend), Some(&decision));
+        audit::allowed(exchange, Entry { method, metric, name, backend, decision, ..Entry::default() });
+    }
+    allowed
+}
+
+fn as_item<'a>(named: &'a Named<'_>, backend: usize, own_name: &'a str) -> Item<'a> {
+    let (kind, template, arguments) = (named.kind, named.template, named.arguments());
+    Item { kind, name: &named.name.value, own_name, backend, template, annotations: None, arguments }
+}
+
 /// The backend of an item that the caller may use, and the decision that says so.
 async fn item(exchange: &Exchange, message: &Message<'_>, named: &Named<'_>) -> Result<(usize, Decision), Refusal> {
     let (route, name) = (&exchange.route, &*named.name.value);
-    let undecided = |mut refusal: Refusal| {
-        refusal.0.name = Some(clip(name).into());
-        refusal.0.reason.get_or_insert("catalogue_unavailable");
-        refusal
+    let located = if named.kind == Kind::Resource { Some((0, name)) } else { route.config.locate(name) };
+    let Some((mut backend, own_name)) = located else { return Err(refuse(exchange, named, None)) };
+    if route.is_merged() && own_name.len() == name.len() {
+        let found = Box::pin(merge::name_owner(exchange, message, named)).await;
+        backend = match found.map_err(|refusal| undecided(named, refusal))? {
+            Ownership::Of(backend) => backend,
+            Ownership::Contested => return Err(refuse_because(exchange, named, None, "name_conflict")),
+            Ownership::Unlisted | Ownership::Unknown => return Err(refuse(exchange, named, None)),
+        };
+    }
+    let item = as_item(named, backend, own_name);
+    let decision = match listed::matters(route, &item) {
+        true => Box::pin(listed::decide(exchange, message, named, item)).await?,
+        false => judge(exchange, &item).await,
     };
-    let located = match named.kind {
-        Kind::Resource if route.is_merged() => {
-            Some((Box::pin(merge::owner(exchange, message, named)).await.map_err(undecided)?, name))
-        }
-        Kind::Resource => Some((0, name)),
-        Kind::Tool | Kind::Prompt => route.config.locate(name),
-    };
-    let Some((backend, own_name)) = located else { return Err(refuse(exchange, named, None)) };
-    let needs_catalogue = named.kind == Kind::Tool
-        && route.engine.needs_annotations(backend, own_name)
-        && route.engine.exposes(Kind::Tool, backend, own_name);
-    let catalogue = match needs_catalogue {
-        true => match Box::pin(catalogue::tools_with(exchange, message, route.backend(backend)?, own_name)).await {
-            Err(refusal) if route.engine.enforces_annotations() => return Err(undecided(refusal)),
-            // A DryRun policy changes no answer.
-            fetched => fetched.ok(),
-        },
-        false => None,
-    };
-    let annotations = catalogue.as_ref().and_then(|catalogue| catalogue.annotations(own_name));
-    let (kind, template, arguments) = (named.kind, named.template, named.arguments());
-    let decision = judge(exchange, &Item { kind, name, own_name, backend, template, annotations, arguments }).await;
     match decision.outcome {
         Outcome::Allow => Ok((backend, decision)),
         _ => Err(refuse(exchange, named, Some((backend, decision)))),
     }
+}
+
+/// The first backend that may have a resource and on which the caller may use it. The later ones are the `fallbacks`.
+async fn merged_resource(
+    exchange: &Exchange,
+    message: &Message<'_>,
+    named: &Named<'_>,
+    fallbacks: &mut Vec<usize>,
+) -> Result<(usize, Decision), Refusal> {
+    let mut owners = merge::owners(exchange, message, named).await.map_err(|refusal| undecided(named, refusal))?;
+    // A request that is repeated with a backend's state goes on with that backend.
+    let gave_state = |backend: &usize| crate::request_state::open(exchange, message, Some(*backend)).is_ok();
+    if owners.iter().any(gave_state) {
+        owners.retain(gave_state);
+    }
+    let (mut owners, mut refused) = (owners.into_iter(), None::<(usize, Decision)>);
+    while let Some(backend) = owners.next() {
+        let decision = judge(exchange, &as_item(named, backend, &named.name.value)).await;
+        if decision.outcome == Outcome::Allow {
+            *fallbacks = owners.collect();
+            return Ok((backend, decision));
+        }
+        // A step-up or a failure tells the client more than a denial does.
+        if refused
+            .as_ref()
+            .is_none_or(|(_, earlier)| earlier.outcome == Outcome::Deny && decision.outcome != Outcome::Deny)
+        {
+            refused = Some((backend, decision));
+        }
+    }
+    Err(refuse(exchange, named, refused))
+}
+
+/// For an item that cannot be decided without a list that cannot be had.
+fn undecided(named: &Named<'_>, mut refusal: Refusal) -> Refusal {
+    refusal.0.name = Some(clip(&named.name.value).into());
+    refusal.0.reason.get_or_insert("catalogue_unavailable");
+    refusal
+}
+
+/// To the client it is a denial like any other, which does not tell what the backends list.
+fn refuse_because(exchange: &Exchange, named: &Named<'_>, backend: Option<usize>, reason: &'static str) -> Refusal {
+    let mut refusal = refuse(exchange, named, None);
+    (refusal.0.reason, refusal.0.backend) = (Some(reason), backend);
+    if exchange.route.config.denial.explain {
+        refusal.0.message = format!("{}: {reason}", refusal.0.message).into();
+    }
+    refusal
 }
 
 /// Completions and subscriptions are judged as using the item would be.

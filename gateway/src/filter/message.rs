@@ -40,7 +40,7 @@ pub struct Filter {
     pub(super) list_changes: [bool; 3],
     /// The backend's task ids that the client has named, with the ids that it used.
     tasks: Vec<(String, String)>,
-    /// What a request for the tools said about the client.
+    /// What a request for the tools or the prompts said about the client.
     client: Box<str>,
 }
 
@@ -71,7 +71,11 @@ impl Filter {
             awaited: message.request_id().map(String::from),
             list_changes: super::wanted_changes(message),
             tasks: named.map(|(sealed, Ticket(_, own))| (own.clone(), sealed.value.to_string())).collect(),
-            client: if message.method == Method::List(List::Tools) { message.about_client().into() } else { "".into() },
+            client: if matches!(message.method, Method::List(List::Tools | List::Prompts)) {
+                message.about_client().into()
+            } else {
+                "".into()
+            },
             ..Self::new(exchange, backend, Asked::Message(message.method))
         }
     }
@@ -219,9 +223,7 @@ impl Filter {
         let entries = listing.entries.as_ref().ok_or(json::Error::Expected("array as the list"))?;
         self.exchange.refresh().ok_or_else(|| Fault::Refused(Refusal::route_changed()))?;
         let backend = self.exchange.route.backend(self.backend).map_err(Fault::Refused)?;
-        if listing.list == List::Tools {
-            catalogue::reconcile(&self.exchange, &self.client, backend, entries);
-        }
+        catalogue::reconcile(&self.exchange, &self.client, backend, listing.list, entries);
         let shown = decide::visible(&self.exchange, backend, listing.list, entries).await.map_err(Fault::Refused)?;
         let kept = entries.iter().zip(shown).filter_map(|(entry, shown)| shown.then_some(entry));
         listing.keep(kept, backend.prefix(listing.list.kind()), edits);
@@ -270,13 +272,17 @@ impl Filter {
                     return Ok(Filtered::Dropped);
                 }
             }
-            "notifications/tools/list_changed" | "notifications/resources/list_changed" => {
+            "notifications/tools/list_changed"
+            | "notifications/prompts/list_changed"
+            | "notifications/resources/list_changed" => {
                 self.exchange.route.backends.get(self.backend).into_iter().for_each(Backend::forget_catalogues);
             }
             "notifications/tasks" | "notifications/tasks/status" => self.seal_task(&params, &mut edits),
             "notifications/cancelled" if merged && self.exchange.is_stateless() => return Ok(Filtered::Dropped),
             "notifications/cancelled" if merged => self.seal_for_reply(params.present("requestId")?, &mut edits),
-            "notifications/subscriptions/acknowledged" if merged => return Ok(Filtered::Dropped),
+            "notifications/subscriptions/acknowledged" if merged && self.asked != Asked::Message(Method::Listen) => {
+                return Ok(Filtered::Dropped);
+            }
             "notifications/subscriptions/acknowledged" => {
                 // The gateway sends these itself, whether the server does or not.
                 let accepted = lenient(&params, "notifications");

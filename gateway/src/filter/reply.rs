@@ -57,9 +57,14 @@ impl<'a> Reply<'a> {
         self.listings.iter().find(|listing| listing.list == list)?.entries.as_deref()
     }
 
+    /// For how many milliseconds the result may be kept.
+    pub fn ttl(&self) -> u64 {
+        self.result.as_ref().and_then(|result| result.get("ttlMs").ok()??.parse().ok()).unwrap_or(0)
+    }
+
     /// As JSON text.
     pub fn next_cursor(&self) -> Option<&'a str> {
-        self.result.as_ref()?.present("nextCursor").ok()?.filter(|cursor| *cursor != r#""""#)
+        self.result.as_ref()?.present("nextCursor").ok()?
     }
 }
 

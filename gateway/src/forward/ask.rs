@@ -10,6 +10,8 @@ use crate::{
     exchange::Exchange,
     json::{self, Object},
     parse::{self, List, Message, mirrored},
+    refusal::{code, result_json},
+    seal::Link,
     sse::{Event, Splitter},
 };
 
@@ -25,6 +27,7 @@ pub enum Asker {
     Catalogue,
 }
 
+#[derive(Clone)]
 pub struct Outgoing {
     pub method: Method,
     pub body: Bytes,
@@ -82,38 +85,105 @@ pub struct Answered {
     pub text: String,
 }
 
-impl Answered {
-    /// Reads a JSON body, or an event stream up to its reply.
-    pub async fn read(response: Response<Body>, limit: usize) -> Result<Self, Failure> {
-        let (head, mut body) = response.into_parts();
+/// An answer that is being read: a JSON body, or an event stream up to its reply.
+pub struct Reading {
+    status: StatusCode,
+    body: Body,
+    /// Absent unless the body is an event stream.
+    splitter: Option<Splitter>,
+    limit: usize,
+}
+
+pub enum Heard {
+    Reply(Answered),
+    /// The server has asked something, and may be waiting. This is the message to send it.
+    Question(String),
+}
+
+impl Reading {
+    pub fn new(response: Response<Body>, limit: usize) -> Self {
+        let splitter = parse::has_media_type(response.headers(), "text/event-stream").then(Splitter::default);
+        Self { status: response.status(), body: response.into_body(), splitter, limit }
+    }
+
+    pub async fn next(&mut self) -> Result<Heard, Failure> {
+        let (status, limit) = (self.status, self.limit);
         let answered = |bytes: &[u8]| {
             let text =
                 String::from_utf8(bytes.into()).map_err(|_| Failure::Unreadable("its answer is not UTF-8".into()))?;
-            Ok(Self { status: head.status, text })
+            Ok(Heard::Reply(Answered { status, text }))
         };
-        if !parse::has_media_type(&head.headers, "text/event-stream") {
-            let start = body.read(limit).await?;
+        let Some(splitter) = &mut self.splitter else {
+            let start = self.body.read(limit).await?;
             return if start.whole { answered(&start.bytes) } else { Err(Failure::too_large(limit)) };
-        }
-        let mut splitter = Splitter::default();
-        while let Some(chunk) = body.next().await {
-            splitter.push(chunk?);
+        };
+        loop {
             while let Some(raw) = splitter.next_event() {
                 let data = Event::parse(&raw).data.unwrap_or_default();
                 if data.len() > limit {
                     return Err(Failure::too_large(limit));
                 }
-                let message = str::from_utf8(&data).ok().and_then(|text| Object::parse(text).ok());
-                if message.is_some_and(|message| !message.has("method")) {
-                    body.discard();
+                let Some(message) = str::from_utf8(&data).ok().and_then(|text| Object::parse(text).ok()) else {
+                    continue;
+                };
+                if !message.has("method") {
+                    std::mem::take(&mut self.body).discard();
                     return answered(&data);
+                }
+                if let Some(reply) = reply_to(&message) {
+                    return Ok(Heard::Question(reply));
                 }
             }
             if splitter.pending().len() > limit {
                 return Err(Failure::too_large(limit));
             }
+            let Some(chunk) = self.body.next().await else { return answered(b"") };
+            splitter.push(chunk?);
         }
-        answered(b"")
+    }
+}
+
+/// The reply to a server's request that no client will see. It is that of a client which shares and agrees to nothing.
+fn reply_to(request: &Object<'_>) -> Option<String> {
+    let id = request.present("id").ok()??;
+    Some(match &*request.string("method").ok()??.value {
+        "ping" => result_json(Some(id), "{}"),
+        "roots/list" => result_json(Some(id), r#"{"roots":[]}"#),
+        "elicitation/create" => result_json(Some(id), r#"{"action":"cancel"}"#),
+        _ => {
+            let (code, message) = (code::METHOD_NOT_FOUND, "The client cannot be asked during this request");
+            format!(r#"{{"jsonrpc":"2.0","id":{id},"error":{{"code":{code},"message":"{message}"}}}}"#)
+        }
+    })
+}
+
+impl Answered {
+    /// Reads what came along a link, and answers whatever the backend asks first.
+    pub async fn read(
+        exchange: &Exchange,
+        backend: &Backend,
+        link: &Link,
+        response: Response<Body>,
+        limit: usize,
+    ) -> Result<Self, Failure> {
+        let mut reading = Reading::new(response, limit);
+        loop {
+            let reply = match reading.next().await? {
+                Heard::Reply(answer) => return Ok(answer),
+                Heard::Question(reply) => reply,
+            };
+            let headers = vec![(header::ACCEPT, HeaderValue::from_static(ACCEPT_BOTH))];
+            let reply = Outgoing { headers, asker: Asker::Gateway, ..Outgoing::new(Method::POST, reply) };
+            // A server that does not take the reply may not be waiting for it either.
+            if let Ok(response) = Box::pin(backend.send(exchange, &mut link.clone(), &reply)).await {
+                response.into_body().discard();
+            }
+        }
+    }
+
+    /// The error, as JSON text.
+    pub fn error(&self) -> Option<&str> {
+        Object::parse(&self.text).ok()?.present("error").ok()?
     }
 
     pub fn error_code(&self) -> Option<i32> {
@@ -142,8 +212,8 @@ pub async fn ask(
     limit: usize,
 ) -> Result<Answered, Failure> {
     let round_trip = async {
-        let (_, response) = super::deliver(exchange, backend, None, request).await?;
-        Answered::read(response, limit).await
+        let (link, response) = super::deliver(exchange, backend, None, request).await?;
+        Answered::read(exchange, backend, &link, response, limit).await
     };
     backend.in_time(exchange, round_trip).await
 }

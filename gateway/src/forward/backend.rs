@@ -4,11 +4,12 @@ use std::{
     io,
     sync::{
         Arc,
-        atomic::{AtomicU64, AtomicUsize, Ordering},
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering},
     },
     time::{Duration, Instant},
 };
 
+use foldhash::HashSet;
 use http::{HeaderValue, Method, Response, StatusCode, header, uri::PathAndQuery};
 use mcpgate_policy::{
     Kind,
@@ -16,14 +17,14 @@ use mcpgate_policy::{
 };
 use parking_lot::Mutex;
 
-use super::{Outgoing, cookies, credentials, headers, query};
+use super::{Outgoing, cookies, credentials, headers, lag::Lag, query, redirect};
 use crate::{
     body::Body,
     client::{self, Destination},
     exchange::Exchange,
     json,
     parse::mirrored::MCP_SESSION,
-    refusal::Refusal,
+    refusal::{Refusal, code},
     seal::Link,
 };
 
@@ -31,6 +32,7 @@ use crate::{
 const REST: Duration = Duration::from_secs(3);
 const PODS_TO_TRY: usize = 3;
 const MAX_SESSION_BYTES: usize = 1024;
+const MAX_WARNINGS: usize = 1000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -48,6 +50,9 @@ pub enum Failure {
     /// On a route with several backends: every one of them has ended the session.
     #[error("the session has ended")]
     SessionEnded,
+    /// It turned the client's revision down, perhaps with an error that names its own, as JSON text.
+    #[error("it does not speak this protocol version")]
+    Revision(Option<String>),
     #[error("{0}")]
     Credentials(String),
     #[error("{0}")]
@@ -80,6 +85,8 @@ pub struct Backend {
     pub index: usize,
     pub config: config::Backend,
     pub path: PathAndQuery,
+    /// The same path with its final slash added or removed.
+    other_path: Option<PathAndQuery>,
     /// Every address, with whether it takes new work.
     destinations: Vec<(Arc<Destination>, bool)>,
     pub standing: Arc<Standing>,
@@ -94,6 +101,10 @@ pub struct Standing {
     turn: AtomicUsize,
     timed_out: Mutex<Option<Instant>>,
     answered: Mutex<Option<Instant>>,
+    pub(super) lag: Lag,
+    /// It has redirected the gateway to its other path.
+    moved: AtomicBool,
+    warned: Mutex<HashSet<(&'static str, Box<str>)>>,
 }
 
 impl Backend {
@@ -108,7 +119,14 @@ impl Backend {
             |old: &&Self| config::Backend { endpoints: config.endpoints.clone(), ..old.config.clone() } == *config;
         let fresh = || Arc::new(Standing { serial: crate::serial(), ..Standing::default() });
         let standing = old.filter(same).map_or_else(fresh, |old| old.standing.clone());
-        Ok(Self { index, config: config.clone(), path, destinations, standing })
+        Ok(Self {
+            index,
+            config: config.clone(),
+            other_path: redirect::other_path(&path),
+            path,
+            destinations,
+            standing,
+        })
     }
 
     /// Resource URIs stay as their server wrote them.
@@ -126,6 +144,12 @@ impl Backend {
         self.standing.epoch.fetch_add(1, Ordering::Relaxed);
     }
 
+    /// Whether this warning about one of its names has yet to be logged.
+    pub fn is_news(&self, warning: &'static str, name: &str) -> bool {
+        let mut warned = self.standing.warned.lock();
+        warned.len() < MAX_WARNINGS && warned.insert((warning, crate::clip(name).into()))
+    }
+
     /// A link to no pod or session in particular.
     pub fn any_pod(&self) -> Link {
         Link { backend: self.config.name.clone(), ..Link::default() }
@@ -138,7 +162,16 @@ impl Backend {
         link: &mut Link,
         request: &Outgoing,
     ) -> Result<Response<Body>, Failure> {
-        let mut response = self.dispatch(exchange, link, request, &self.path).await?;
+        let (moved, pod) = (self.standing.moved.load(Ordering::Relaxed), link.endpoint);
+        let mut response = self.dispatch(exchange, link, request, self.mcp_path(moved)).await?;
+        if response.status().is_redirection() && self.asks_for_other_path(exchange, moved, &response) {
+            std::mem::take(response.body_mut()).discard();
+            link.endpoint = pod;
+            response = Box::pin(self.dispatch(exchange, link, request, self.mcp_path(!moved))).await?;
+            if !response.status().is_redirection() {
+                self.standing.moved.store(!moved, Ordering::Relaxed);
+            }
+        }
         let status = response.status();
         if link.session.is_some() && denies_session(&mut response).await? {
             // A server without a GET stream may answer 404 too, and a 400 may be about anything.
@@ -148,7 +181,9 @@ impl Backend {
             }
         }
         if status.is_redirection() {
-            return Err(Failure::Unreadable(format!("it answered HTTP {status}, and redirects are not followed")));
+            return Err(Failure::Unreadable(format!(
+                "it answered HTTP {status}, and redirects are not followed, except to add or remove the final slash"
+            )));
         }
         if let Some(session) = response.headers().get(&MCP_SESSION) {
             let session = session.to_str().ok().filter(|session| session.len() <= MAX_SESSION_BYTES);
@@ -162,10 +197,21 @@ impl Backend {
         Ok(response)
     }
 
+    fn mcp_path(&self, moved: bool) -> &PathAndQuery {
+        self.other_path.as_ref().filter(|_| moved).unwrap_or(&self.path)
+    }
+
+    fn asks_for_other_path(&self, exchange: &Exchange, moved: bool, response: &Response<Body>) -> bool {
+        let host = self.config.headers.set.get("host").map(String::as_str);
+        query::append(exchange, self, self.mcp_path(moved))
+            .is_some_and(|sent| redirect::changes_only_slash(&self.config.url, host, &sent, response))
+    }
+
     async fn has_lost(&self, exchange: &Exchange, mut link: Link) -> Result<bool, Failure> {
         let ping = async {
             let request = Outgoing::own(exchange, "ping", "{}");
-            let mut response = self.dispatch(exchange, &mut link, &request, &self.path).await?;
+            let path = self.mcp_path(self.standing.moved.load(Ordering::Relaxed));
+            let mut response = self.dispatch(exchange, &mut link, &request, path).await?;
             let lost = denies_session(&mut response).await;
             response.into_body().discard();
             lost
@@ -245,11 +291,20 @@ impl Backend {
         tokio::time::timeout(limit, work).await.unwrap_or(Err(Failure::Timeout(limit)))
     }
 
+    /// The answer that makes a client fall back (2026-07-28, Streamable HTTP, "Backward Compatibility").
+    pub fn refuses_revision(&self, error: Option<String>) -> Refusal {
+        let why = format!("The backend {} does not speak this protocol version: use initialize", self.config.name);
+        let mut refusal = Refusal::failed(StatusCode::BAD_REQUEST, why);
+        (refusal.0.code, refusal.0.relayed) = (code::INVALID_REQUEST, error);
+        refusal
+    }
+
     /// Logs and counts a failure, and gives the answer for the client, which names no address.
     pub fn failed(&self, exchange: &Exchange, failure: Failure) -> Refusal {
         let name = &self.config.name;
         let (status, cause) = match &failure {
             Failure::SessionEnded => return Refusal::unknown_session(),
+            Failure::Revision(error) => return self.refuses_revision(error.clone()),
             Failure::Gone if exchange.session.is_some() && !exchange.route.is_merged() => {
                 return Refusal::unknown_session();
             }

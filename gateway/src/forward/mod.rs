@@ -5,17 +5,22 @@ mod backend;
 mod cookies;
 mod credentials;
 pub mod headers;
+mod lag;
+mod paging;
 mod plain;
 pub mod query;
+pub mod redirect;
 
 use std::{pin::pin, time::Duration};
 
 use bytes::Bytes;
 use http::{Method as HttpMethod, Response, StatusCode};
 
-pub use ask::{ACCEPT_BOTH, Answered, Asker, Outgoing, ask, random_name};
+pub use ask::{ACCEPT_BOTH, Answered, Asker, Heard, Outgoing, Reading, ask, random_name};
 pub use backend::{Backend, Failure};
 pub use credentials::ExchangeCache;
+pub use lag::{Topic, ask_briefly, briefly};
+pub use paging::{EMPTY_CURSOR, MAX_PAGES, Paging};
 pub use plain::{forwards_method, plain};
 
 use crate::{

@@ -7,7 +7,7 @@ use super::{Gathered, MAX_ANSWER_BYTES, as_sent, each, refused_revision, rejoin}
 use crate::{
     exchange::Exchange,
     filter,
-    forward::{self, Answered, Backend, Failure, Outgoing},
+    forward::{self, Answered, Backend, Failure, Outgoing, Topic},
     json::{Edits, Object, quote},
     parse::{Message, mirrored::MCP_SESSION},
     pipeline::Answer,
@@ -28,7 +28,12 @@ type Fields = Map<String, Value>;
 pub async fn initialize(exchange: &Exchange, message: &Message<'_>) -> Answer {
     let mut request = as_sent(message);
     for _ in 0..MAX_ROUNDS {
-        let greeted = each(exchange, &exchange.route.backends, |backend| greet(exchange, backend, &request)).await?;
+        let greeting = each(exchange, &exchange.route.backends, |backend| {
+            let (own, index, request) = (exchange.clone(), backend.index, request.clone());
+            let work = async move { greet(&own, own.route.backends.get(index).ok_or(Failure::Gone)?, &request).await };
+            forward::briefly(exchange, backend, Topic::Handshake, work)
+        });
+        let greeted = greeting.await?;
         let (links, answers): (Vec<_>, Vec<_>) =
             greeted.answers.into_iter().map(|(backend, (link, answer))| ((backend, link), (backend, answer))).unzip();
         let refused = refused_revision(exchange, message, &answers);
@@ -60,8 +65,10 @@ pub async fn initialize(exchange: &Exchange, message: &Message<'_>) -> Answer {
 /// Sends `initialize` to any of a backend's pods.
 pub async fn greet(exchange: &Exchange, backend: &Backend, request: &Outgoing) -> Result<(Link, Answered), Failure> {
     let mut link = backend.any_pod();
-    let round_trip =
-        async { Answered::read(backend.send(exchange, &mut link, request).await?, MAX_ANSWER_BYTES).await };
+    let round_trip = async {
+        let response = backend.send(exchange, &mut link, request).await?;
+        Answered::read(exchange, backend, &link, response, MAX_ANSWER_BYTES).await
+    };
     let answer = backend.in_time(exchange, round_trip).await?;
     // Without a session, any pod will do next time too.
     link.endpoint = link.endpoint.filter(|_| link.session.is_some());
@@ -95,9 +102,8 @@ fn begin(
 
 pub async fn discover(exchange: &Exchange, message: &Message<'_>) -> Answer {
     let request = as_sent(message);
-    let asked =
-        each(exchange, &exchange.route.backends, |backend| forward::ask(exchange, backend, &request, MAX_ANSWER_BYTES))
-            .await?;
+    let ask = |backend| forward::ask_briefly(exchange, backend, Topic::Handshake, request.clone(), MAX_ANSWER_BYTES);
+    let asked = each(exchange, &exchange.route.backends, ask).await?;
     if let Some(answer) = refused_revision(exchange, message, &asked.answers) {
         return answer;
     }
@@ -152,7 +158,10 @@ fn describe<const N: usize>(message: &Message<'_>, results: &[(&Backend, Fields)
         }
         if let Some(text) = result.get("instructions").and_then(Value::as_str) {
             let config = &backend.config;
-            instructions.push(format!("# {} (names start with {:?})\n\n{text}", config.name, config.prefix));
+            instructions.push(match config.prefix.as_str() {
+                "" => format!("# {}\n\n{text}", config.name),
+                prefix => format!("# {} (names start with {prefix:?})\n\n{text}", config.name),
+            });
         }
     }
     let mut result: Fields = own.into_iter().map(|(key, value)| (key.into(), value)).collect();

@@ -1,41 +1,34 @@
 //! Merged lists. A page holds one page of each backend, in the route's order, and its cursor holds all of theirs.
 
-use std::collections::BTreeMap;
-
 use http::StatusCode;
+use mcpgate_policy::Kind;
 
-use super::{Gathered, each, owner::Claims, refused_revision};
+use super::{
+    Gathered,
+    cursor::{self, Cursor},
+    each,
+    names::{Ownership, Roster},
+    owner::Claims,
+    refused_revision,
+};
 use crate::{
     catalogue::{self, Age},
     decide,
     exchange::Exchange,
     filter::Reply,
-    forward::{self, Answered, Backend, Failure, Outgoing},
+    forward::{Answered, Backend, Failure},
     json::quote,
     parse::{List, Message},
     pipeline::Answer,
     refusal::{Refusal, code, json_response, result_json},
-    seal::Purpose,
 };
 
-/// The list's method, and the cursor of each backend that has more.
-type Cursor = (String, BTreeMap<String, String>);
-
 pub async fn page(exchange: &Exchange, message: &Message<'_>, list: List) -> Answer {
-    let cursors = match message.params.string("cursor")? {
-        None => None,
-        Some(cursor) => {
-            let opened = exchange.open::<Cursor>(Purpose::Cursor, &*cursor.value).filter(|(of, _)| of == list.method());
-            let invalid = || Refusal::new(StatusCode::OK, code::INVALID_PARAMS, "invalid_cursor", "Invalid cursor");
-            Some(opened.ok_or_else(invalid)?.1)
-        }
-    };
-    let cursor = |backend: &Backend| cursors.as_ref().map(|cursors| cursors.get(&backend.config.name));
-    let backends: Vec<_> = exchange.route.backends.iter().filter(|backend| cursor(backend) != Some(None)).collect();
-    let asked = each(exchange, backends, |backend| {
-        let request = Outgoing::page(exchange, message, list, cursor(backend).flatten().map(String::as_str));
-        async move { forward::ask(exchange, backend, &request, exchange.limits().max_list_bytes).await }
-    });
+    let cursor = Cursor::open(exchange, message, list)?;
+    let cursor = cursor.as_ref();
+    let has_more = |backend: &&Backend| cursor.is_none_or(|cursor| cursor.of(backend).is_some());
+    let backends: Vec<_> = exchange.route.backends.iter().filter(has_more).collect();
+    let asked = each(exchange, backends, |backend| cursor::next_page(exchange, message, backend, list, cursor));
     let Gathered { answers, missing } = asked.await?;
     if let Some(answer) = refused_revision(exchange, message, &answers) {
         return answer;
@@ -51,9 +44,16 @@ pub async fn page(exchange: &Exchange, message: &Message<'_>, list: List) -> Ans
         }
     }
     let pages = if lacking { pages } else { pages.unless_empty()? };
-    let claims = claims(exchange, message, list, &pages.answers, cursors.is_some()).await?;
-    let items = items(exchange, message, list, &pages.answers, claims.as_ref()).await?;
-    let result = format!(r#"{{"{}":{items}{}}}"#, list.key(), other_fields(exchange, list, &pages));
+    let client = message.about_client();
+    for (backend, reply) in &pages.answers {
+        catalogue::reconcile(exchange, &client, backend, list, reply.entries(list).unwrap_or_default());
+    }
+    let claims = claims(exchange, message, list, &pages.answers, cursor.is_some()).await?;
+    let roster = roster(exchange, message, list, &pages.answers).await?;
+    let items = items(exchange, list, &pages.answers, claims.as_ref(), roster.as_ref()).await?;
+    let is_whole = pages.missing.is_none() && roster.is_none_or(|roster| roster.is_whole());
+    let fields = other_fields(exchange, list, cursor, &pages.answers, is_whole);
+    let result = format!(r#"{{"{}":{items}{fields}}}"#, list.key());
     Ok(json_response(StatusCode::OK, result_json(message.id, &result)))
 }
 
@@ -87,23 +87,41 @@ async fn claims<'a>(
     }
 }
 
-async fn items(
-    exchange: &Exchange,
+/// Who else lists the names that have no prefix, on any page. It is the same roster by which calls are routed.
+async fn roster<'a>(
+    exchange: &'a Exchange,
     message: &Message<'_>,
     list: List,
     pages: &[(&Backend, Reply<'_>)],
+) -> Result<Option<Roster<'a>>, Refusal> {
+    if list.kind() == Kind::Resource
+        || exchange.route.backends.iter().filter(|it| it.config.prefix.is_empty()).count() < 2
+    {
+        return Ok(None);
+    }
+    let unprefixed = pages.iter().filter(|(backend, _)| backend.config.prefix.is_empty());
+    let entries = unprefixed.flat_map(|(_, reply)| reply.entries(list).unwrap_or_default());
+    let names: Vec<&str> = entries.map(|entry| &*entry.name.value).collect();
+    Roster::fetch(exchange, message, list, &names).await.map(Some)
+}
+
+async fn items(
+    exchange: &Exchange,
+    list: List,
+    pages: &[(&Backend, Reply<'_>)],
     claims: Option<&Claims<'_>>,
+    roster: Option<&Roster<'_>>,
 ) -> Result<String, Refusal> {
-    let (mut array, client) = (String::from("["), message.about_client());
+    let mut array = String::from("[");
     for (backend, reply) in pages {
         let entries = reply.entries(list).unwrap_or_default();
-        if list == List::Tools {
-            catalogue::reconcile(exchange, &client, backend, entries);
-        }
+        let roster = roster.filter(|_| backend.config.prefix.is_empty());
         let shown = decide::visible(exchange, backend, list, entries).await?;
         for (entry, _) in entries.iter().zip(shown).filter(|(_, shown)| *shown) {
-            let owner = claims.and_then(|claims| claims.lister(exchange, &entry.name.value));
-            if owner.is_none_or(|owner| owner == backend.index) {
+            let name = &*entry.name.value;
+            if claims.and_then(|claims| claims.lister(exchange, name)).is_none_or(|owner| owner == backend.index)
+                && roster.is_none_or(|roster| roster.owner(name) == Ownership::Of(backend.index))
+            {
                 entry.write(backend.prefix(list.kind()), &mut array);
             }
         }
@@ -111,18 +129,20 @@ async fn items(
     Ok(array + "]")
 }
 
-fn other_fields(exchange: &Exchange, list: List, pages: &Gathered<'_, Reply<'_>>) -> String {
+/// `is_whole` says that nothing was left out because of a failure.
+fn other_fields(
+    exchange: &Exchange,
+    list: List,
+    cursor: Option<&Cursor>,
+    pages: &[(&Backend, Reply<'_>)],
+    is_whole: bool,
+) -> String {
     let mut fields = String::new();
-    let more =
-        pages.answers.iter().filter_map(|(it, reply)| Some((it.config.name.clone(), reply.next_cursor()?.into())));
-    let cursor: Cursor = (list.method().into(), more.collect());
-    if !cursor.1.is_empty() {
-        fields += &format!(r#","nextCursor":{}"#, quote(&exchange.seal(Purpose::Cursor, &cursor)));
+    if let Some(next) = Cursor::after(exchange, list, cursor, pages) {
+        fields += &format!(r#","nextCursor":{}"#, quote(&next));
     }
     if exchange.is_stateless() {
-        let ttl = |reply: &Reply<'_>| reply.result.as_ref()?.get("ttlMs").ok()??.parse::<u64>().ok();
-        let shortest = pages.answers.iter().map(|(_, reply)| ttl(reply).unwrap_or(0)).min();
-        let ttl = shortest.filter(|_| pages.missing.is_none()).unwrap_or(0);
+        let ttl = pages.iter().map(|(_, reply)| reply.ttl()).min().filter(|_| is_whole).unwrap_or(0);
         fields += &format!(r#","resultType":"complete","cacheScope":"private","ttlMs":{ttl}"#);
     }
     fields

@@ -1,17 +1,21 @@
 //! A route with several backends, shown to the client as one server. Replicas still share nothing: the way back to a
 //! backend is sealed into each session id, task id, event id, cursor and server's request id.
 
+mod cursor;
 mod handshake;
 mod list;
+mod names;
 mod owner;
 mod rejoin;
+mod search;
 mod stream;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
 use http::{Method as HttpMethod, StatusCode};
 
-pub use owner::owner;
+pub use names::{Ownership, Rosters, name_owner};
+pub use owner::owners;
 pub use rejoin::{Rejoins, deliver};
 pub use stream::open_stream;
 
@@ -19,8 +23,8 @@ use crate::{
     decide::Permit,
     exchange::Exchange,
     filter::Filter,
-    forward::{self, Answered, Backend, Failure, Outgoing},
-    json::{Edits, Object, Text},
+    forward::{self, Answered, Backend, Failure, Outgoing, Topic},
+    json::{Edits, Text},
     parse::{Message, Method},
     pipeline::Answer,
     refusal::{Refusal, code, empty_response, json_response, result_json},
@@ -56,6 +60,9 @@ pub async fn message(exchange: &Exchange, permit: &Permit<'_>) -> Answer {
         answer.map_err(|failure| backend.failed(exchange, failure))?;
     }
     let request = forward::translate(exchange, permit, backend, edits, None);
+    if link.is_none() && !permit.fallbacks.is_empty() {
+        return Box::pin(search::in_turn(exchange, permit, backend, &request)).await;
+    }
     forward::relay(exchange, backend, link, &request, Filter::for_message(exchange, backend, permit)).await
 }
 
@@ -74,7 +81,7 @@ fn open_server_id(exchange: &Exchange, message: &Message<'_>, edits: &mut Edits<
 /// No replica knows which backend runs a call, so a cancellation goes to all, and the others ignore it.
 async fn broadcast(exchange: &Exchange, message: &Message<'_>) -> Answer {
     let request = as_sent(message);
-    let ask = |backend| forward::ask(exchange, backend, &request, MAX_ANSWER_BYTES);
+    let ask = |backend| forward::ask_briefly(exchange, backend, Topic::Other, request.clone(), MAX_ANSWER_BYTES);
     let Gathered { answers, .. } = each(exchange, &exchange.route.backends, ask).await?;
     let Some(id) = message.id else { return Ok(empty_response(StatusCode::ACCEPTED)) };
     let errors: Option<Vec<_>> = answers.iter().map(|(_, answer)| error_reply(id, answer)).collect();
@@ -84,7 +91,7 @@ async fn broadcast(exchange: &Exchange, message: &Message<'_>) -> Answer {
 
 /// The answer's error, in reply to the client's request.
 fn error_reply(id: &str, answer: &Answered) -> Option<String> {
-    let error = Object::parse(&answer.text).ok()?.present("error").ok()??;
+    let error = answer.error()?;
     Some(format!(r#"{{"jsonrpc":"2.0","id":{id},"error":{error}}}"#))
 }
 
@@ -150,12 +157,6 @@ fn refused_revision(exchange: &Exchange, message: &Message<'_>, answers: &[(&Bac
             Some(code::METHOD_NOT_FOUND | code::INVALID_PARAMS) => message.method == Method::Discover,
             _ => answer.status == StatusCode::BAD_REQUEST,
         };
-        let why =
-            || format!("The backend {} does not speak this protocol version: use initialize", backend.config.name);
-        (exchange.is_stateless() && older).then(|| {
-            let mut refusal = Refusal::failed(StatusCode::BAD_REQUEST, why());
-            refusal.0.code = code::INVALID_REQUEST;
-            Err(refusal)
-        })
+        (exchange.is_stateless() && older).then(|| Err(backend.refuses_revision(None)))
     })
 }

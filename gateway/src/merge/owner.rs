@@ -1,5 +1,6 @@
 //! Which backend serves a resource. URIs carry no prefix, so among the backends that expose one it goes to the first
-//! that lists it; else to the first with a template that fits; else to the first that has resources at all.
+//! that lists it; else to the first with a template that fits; else to the one with a tool that points to it.
+//! Failing all that, any of them may have it.
 
 use std::sync::Arc;
 
@@ -14,31 +15,40 @@ use crate::{
     refusal::Refusal,
 };
 
-pub async fn owner(exchange: &Exchange, message: &Message<'_>, named: &Named<'_>) -> Result<usize, Refusal> {
+/// The backends that may have the resource, the likeliest first.
+pub async fn owners(exchange: &Exchange, message: &Message<'_>, named: &Named<'_>) -> Result<Vec<usize>, Refusal> {
     let uri = &*named.name.value;
     let candidates: Vec<_> = exchange.route.backends.iter().filter(|backend| exposes(exchange, backend, uri)).collect();
     let first = candidates.first().map_or(0, |backend| backend.index);
     if candidates.len() < 2 {
-        return Ok(first);
+        return Ok(vec![first]);
     }
-    let (mut missing, mut offering) = (None, None);
+    let (mut missing, mut offering) = (None, Vec::new());
     for age in [Age::Cached, Age::Recent] {
         for list in [List::Resources, List::Templates] {
             let claims = Claims::fetch(exchange, message, &candidates, list, age).await?;
             let fitting =
                 || claims.first(|_, catalogue| list == List::Templates && catalogue.names().any(|it| fits(it, uri)));
             if let Some(backend) = claims.lister(exchange, uri).or_else(fitting) {
-                return Ok(backend);
+                return Ok(vec![backend]);
             }
-            offering = offering.or(claims.first(|_, catalogue| catalogue.offered));
+            offering.extend(claims.0.answers.iter().filter(|(_, list)| list.offered).map(|(backend, _)| backend.index));
             missing = claims.0.missing;
         }
     }
-    // The backend that is away may be the one that has it.
-    missing.map_or(Ok(offering.unwrap_or(first)), Err)
+    if uri.starts_with("ui://")
+        && let Ok(tools) = Claims::fetch(exchange, message, &candidates, List::Tools, Age::Cached).await
+        && let Some(backend) = tools.first(|_, catalogue| catalogue.has_view(uri))
+    {
+        return Ok(vec![backend]);
+    }
+    let mut all: Vec<_> = candidates.iter().map(|backend| backend.index).collect();
+    all.sort_by_key(|backend| !offering.contains(backend));
+    // The backend that is away may be the one that lists it.
+    missing.map_or(Ok(all), Err)
 }
 
-/// The resources, or the templates, of the backends that could be asked.
+/// One list of each of the backends that could be asked.
 pub struct Claims<'a>(Gathered<'a, Arc<Catalogue>>);
 
 impl<'a> Claims<'a> {

@@ -8,7 +8,7 @@ use super::handshake::greet;
 use crate::{
     body::Body,
     exchange::Exchange,
-    forward::{Asker, Backend, Failure, Outgoing},
+    forward::{Asker, Backend, Failure, Outgoing, Topic},
     seal::Link,
     session::{Merged, Session},
 };
@@ -105,8 +105,8 @@ async fn all_others_have_ended(exchange: &Exchange, session: &Session, except: &
         };
         let ping = &ping;
         asking.push(async move {
-            let sent =
-                tokio::time::timeout(exchange.limits().fanout_timeout / 3, backend.send(exchange, &mut link, ping));
+            let wait = backend.patience(exchange, Topic::Other) / 4;
+            let sent = tokio::time::timeout(wait, backend.send(exchange, &mut link, ping));
             matches!(sent.await.map(|sent| sent.map(|response| response.into_body().discard())), Ok(Err(Failure::Gone)))
         });
     }
@@ -117,7 +117,8 @@ async fn all_others_have_ended(exchange: &Exchange, session: &Session, except: &
 pub async fn hang_up(exchange: &Exchange, backend: &Backend, mut link: Link) {
     if link.session.is_some() {
         let request = Outgoing { asker: Asker::Gateway, ..Outgoing::new(HttpMethod::DELETE, "") };
-        if let Ok(response) = backend.in_time(exchange, backend.send(exchange, &mut link, &request)).await {
+        let wait = backend.patience(exchange, Topic::Other);
+        if let Ok(Ok(response)) = tokio::time::timeout(wait, backend.send(exchange, &mut link, &request)).await {
             response.into_body().discard();
         }
     }

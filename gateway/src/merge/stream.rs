@@ -2,6 +2,7 @@
 
 use std::{io, time::Duration};
 
+use foldhash::HashSet;
 use futures_util::{Stream, StreamExt, future, stream};
 use http::{Method as HttpMethod, StatusCode};
 
@@ -9,8 +10,8 @@ use crate::{
     decide::Permit,
     exchange::Exchange,
     filter::{self, Events, Filter, LIST_CHANGES, Piece, Watch},
-    forward::{self, Backend, Failure, Outgoing},
-    json::{Edits, quote},
+    forward::{self, Backend, Failure, Outgoing, Topic},
+    json::{Edits, Object, quote},
     parse::{self, mirrored::LAST_EVENT_ID},
     pipeline::Answer,
     refusal::Refusal,
@@ -18,6 +19,10 @@ use crate::{
     sse,
 };
 
+/// Some servers send no head for a GET until they have an event.
+const HEAD_WAIT: Duration = Duration::from_secs(3);
+/// The keys of a listen filter that name resources and tasks.
+const NAMED: [&str; 2] = ["resourceSubscriptions", "taskIds"];
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
@@ -42,7 +47,7 @@ pub async fn open_stream(exchange: &Exchange) -> Answer {
         let request = own.map_or_else(|| Outgoing::new(HttpMethod::GET, ""), |Ticket(_, (id, _))| resume(id));
         Source::new(exchange, backend, request, Filter::for_stream(exchange, backend))
     });
-    let merged = open_all(exchange, sources.collect()).await?;
+    let merged = merge(open_all(sources.collect()).await?);
     Ok(filter::own_stream(Watch::body(exchange.clone(), merged, None, [true; 3])))
 }
 
@@ -68,15 +73,31 @@ pub async fn listen(exchange: &Exchange, permit: &Permit<'_>) -> Answer {
         let request = Outgoing::new(HttpMethod::POST, edits.apply().unwrap_or_else(|| message.text.into()));
         let pod =
             permit.tasks.iter().map(|Ticket(link, _)| link).find(|link| link.backend == backend.config.name).cloned();
-        Source { pod, ..Source::new(exchange, backend, request, Filter::for_message(exchange, backend, permit)) }
+        let awaits_grant = shares.iter().any(|(_, share)| *share != "[]");
+        Source {
+            pod,
+            awaits_grant,
+            ..Source::new(exchange, backend, request, Filter::for_message(exchange, backend, permit))
+        }
     });
-    let merged = open_all(exchange, sources.collect()).await?;
+    let sources = open_all(sources.collect()).await?;
 
-    let known = |key: &str| {
-        LIST_CHANGES.iter().any(|(it, _)| *it == key) || ["resourceSubscriptions", "taskIds"].contains(&key)
+    // The gateway sends word of changed lists itself, whether a backend does or not.
+    let changes = LIST_CHANGES.iter().filter(|(key, _)| asked.is_true(key));
+    let mut accepted: Vec<_> = changes.map(|(key, _)| format!(r#""{key}":true"#)).collect();
+    let has_granted = |backend: &Backend, key, name: &str| {
+        sources.get(backend.index).is_some_and(|source| source.granted.contains(&(key, name.to_owned())))
     };
-    let accepted: Vec<_> =
-        asked.members.iter().filter(|(key, _)| known(key)).map(|(key, it)| format!(r#""{key}":{it}"#)).collect();
+    let [uris, tasks] = NAMED;
+    let owners = permit.backends.iter().map(|index| exchange.route.backends.get(*index));
+    let of_uris: Vec<_> = message.items.iter().map(|item| &item.name).zip(owners).collect();
+    let owners = permit.tasks.iter().map(|Ticket(link, _)| exchange.route.backend_named(&link.backend));
+    for (key, wanted) in [(uris, of_uris), (tasks, message.tasks.iter().zip(owners).collect())] {
+        let granted = wanted.iter().filter(|(name, owner)| owner.is_some_and(|it| has_granted(it, key, &name.value)));
+        let granted: Vec<String> = granted.map(|(name, _)| name.written.into()).collect();
+        accepted.extend((!granted.is_empty()).then(|| format!(r#""{key}":{}"#, array(granted))));
+    }
+    let merged = merge(sources);
     let (meta, accepted) = (filter::subscription_meta(message.id.unwrap_or("null")), accepted.join(","));
     let acknowledgement = sse::message(&format!(
         r#"{{"jsonrpc":"2.0","method":"notifications/subscriptions/acknowledged","params":{{{meta},"notifications":{{{accepted}}}}}}}"#
@@ -90,21 +111,21 @@ pub async fn listen(exchange: &Exchange, permit: &Permit<'_>) -> Answer {
     )))
 }
 
-/// The stream goes on even when no backend has one, because the gateway has things to say on it.
-async fn open_all(
-    exchange: &Exchange,
-    mut sources: Vec<Source>,
-) -> Result<impl Stream<Item = io::Result<Piece>> + use<>, Refusal> {
-    // A backend that is slow to open its stream is not waited for; the attempt is made again.
-    let wait = exchange.limits().fanout_timeout;
-    let opening: Vec<_> = sources.iter_mut().map(|source| tokio::time::timeout(wait, source.open())).collect();
-    if future::join_all(opening).await.iter().any(|opened| matches!(opened, Ok(Err(Failure::SessionEnded)))) {
+/// A backend that is slow to open its stream is not waited for; the attempt is made again.
+async fn open_all(mut sources: Vec<Source>) -> Result<Vec<Source>, Refusal> {
+    let opening: Vec<_> = sources.iter_mut().map(Source::start).collect();
+    if future::join_all(opening).await.iter().any(|opened| matches!(opened, Err(Failure::SessionEnded))) {
         return Err(Refusal::unknown_session());
     }
+    Ok(sources)
+}
+
+/// The stream goes on even when no backend has one, because the gateway has things to say on it.
+fn merge(sources: Vec<Source>) -> impl Stream<Item = io::Result<Piece>> + use<> {
     let streams = sources.into_iter().map(|source| {
         stream::unfold(Box::new(source), |mut source| async { Some((Ok(source.next().await?), source)) }).boxed()
     });
-    Ok(stream::select_all(streams).chain(stream::pending()))
+    stream::select_all(streams).chain(stream::pending())
 }
 
 /// One backend's share of a merged stream.
@@ -116,6 +137,12 @@ struct Source {
     /// For the first attempt: the pod that runs the tasks to be listened for.
     pod: Option<Link>,
     events: Option<Events>,
+    /// It is asked about resources or tasks, so the client's acknowledgement waits for its own.
+    awaits_grant: bool,
+    /// What it has acknowledged: a key of [`NAMED`], and a URI or a sealed task id.
+    granted: HashSet<(&'static str, String)>,
+    /// What it sent in place of an acknowledgement.
+    early: Option<Piece>,
     /// The backend has no such stream.
     declined: bool,
     /// An attempt has failed since the stream was last open.
@@ -133,9 +160,39 @@ impl Source {
             filter,
             pod: None,
             events: None,
+            awaits_grant: false,
+            granted: HashSet::default(),
+            early: None,
             declined: false,
             was_away: false,
             pause: FIRST_PAUSE,
+        }
+    }
+
+    /// The first attempt, for which the client waits.
+    async fn start(&mut self) -> Result<(), Failure> {
+        let exchange = self.exchange.clone();
+        let backend = exchange.route.backends.get(self.backend).ok_or(Failure::Gone)?;
+        let (patience, is_get) = (backend.patience(&exchange, Topic::Listen), self.request.method == HttpMethod::GET);
+        let wait = if is_get { patience.min(HEAD_WAIT) } else { patience };
+        let opening = async {
+            self.open().await?;
+            self.read_grant().await;
+            Ok(())
+        };
+        let outcome = tokio::time::timeout(wait, opening).await.unwrap_or(Err(Failure::Timeout(wait)));
+        backend.note(Topic::Listen, &outcome);
+        outcome
+    }
+
+    async fn read_grant(&mut self) {
+        let Some(events) = self.events.as_mut().filter(|_| self.awaits_grant) else { return };
+        while let Some(Ok(piece)) = events.next().await {
+            match piece {
+                Piece::Acknowledgement(event) => return self.granted = granted(&event).unwrap_or_default(),
+                Piece::Whole(event) if sse::Event::parse(&event).data.is_none_or(|data| data.is_empty()) => {}
+                piece => return self.early = Some(piece),
+            }
         }
     }
 
@@ -159,14 +216,25 @@ impl Source {
     }
 
     async fn next(&mut self) -> Option<Piece> {
+        if let Some(piece) = self.early.take() {
+            return Some(piece);
+        }
         while !self.declined {
             if let Some(events) = &mut self.events {
                 self.pause = FIRST_PAUSE;
                 if std::mem::take(&mut self.was_away) {
                     return Some(Piece::ListsChanged);
                 }
-                if let Some(Ok(piece)) = events.next().await {
-                    return Some(piece);
+                match events.next().await {
+                    // The client has had the gateway's.
+                    Some(Ok(Piece::Acknowledgement(_))) => {
+                        if let Some(backend) = self.exchange.route.backends.get(self.backend) {
+                            backend.note(Topic::Listen, &Ok(()));
+                        }
+                        continue;
+                    }
+                    Some(Ok(piece)) => return Some(piece),
+                    _ => {}
                 }
                 let last = self.events.take().and_then(|events| events.last_id);
                 if let Some(id) = last.filter(|_| self.request.method == HttpMethod::GET) {
@@ -182,4 +250,13 @@ impl Source {
         }
         None
     }
+}
+
+/// The resources and tasks in the event by which a backend acknowledges a subscription.
+fn granted(event: &[u8]) -> Option<HashSet<(&'static str, String)>> {
+    let data = sse::Event::parse(event).data?;
+    let params = Object::parse(str::from_utf8(&data).ok()?).ok()?.object("params").ok()?;
+    let filter = params.object("notifications").ok()?;
+    let named = |key| filter.strings(key).unwrap_or_default().into_iter().map(move |name| (key, name.value.into()));
+    Some(NAMED.into_iter().flat_map(named).collect())
 }

@@ -33,8 +33,16 @@ pub struct Route {
 
 impl Route {
     /// The backend that owns a tool or prompt, given the name that the client sees, and the backend's own name for it.
+    /// If several backends have no prefix, this is the first of the [`candidates`](Self::candidates).
     pub fn locate<'a>(&self, name: &'a str) -> Option<(usize, &'a str)> {
-        self.backends.iter().enumerate().find_map(|(index, backend)| Some((index, name.strip_prefix(&backend.prefix)?)))
+        self.candidates(name).next()
+    }
+
+    /// The backends that could own a tool or prompt: the one with its prefix, or else all that have no prefix.
+    pub fn candidates<'a>(&self, name: &'a str) -> impl Iterator<Item = (usize, &'a str)> {
+        let is_prefixed = self.backends.iter().any(|it| !it.prefix.is_empty() && name.starts_with(&it.prefix));
+        let backends = self.backends.iter().enumerate().filter(move |(_, it)| it.prefix.is_empty() != is_prefixed);
+        backends.filter_map(move |(index, backend)| Some((index, name.strip_prefix(&backend.prefix)?)))
     }
 }
 
@@ -82,6 +90,22 @@ pub struct Endpoint {
     pub address: SocketAddr,
     /// False for a pod that takes no new work but still serves its sessions.
     pub ready: bool,
+}
+
+impl Backend {
+    /// The longest name of a tool that model APIs take, in characters.
+    pub const MAX_TOOL_NAME: usize = 64;
+
+    /// Whether its prefix takes a tool's name past [`MAX_TOOL_NAME`](Self::MAX_TOOL_NAME).
+    pub fn makes_too_long(&self, own_name: &str) -> bool {
+        let room = Self::MAX_TOOL_NAME.saturating_sub(self.prefix.len());
+        own_name.len() > room && (room + 1..=Self::MAX_TOOL_NAME).contains(&own_name.chars().count())
+    }
+
+    /// Whether a tool or prompt that it does not list is refused.
+    pub fn is_listed_only(&self) -> bool {
+        self.expose.listed_only == Some(true)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -25,6 +25,12 @@ impl Decision {
         Self::new(Outcome::Deny, reason)
     }
 
+    /// Whether something stands against the request. If it is refused only for want of an allow, nothing does.
+    pub fn objects(&self) -> bool {
+        self.outcome != Outcome::Allow
+            && !matches!(self.reason, Reason::NoAllow | Reason::NotExposed | Reason::InsufficientScope)
+    }
+
     pub(crate) fn with_dry_run(self, dry_run: Option<Self>) -> Self {
         Self { dry_run: dry_run.filter(|other| other.outcome != self.outcome).map(Box::new), ..self }
     }

@@ -148,6 +148,20 @@ impl Running {
         self.rpc("tools/list", json!({}))
     }
 
+    /// The names on all the pages of a list.
+    pub async fn pages(&self, method: &str) -> Vec<String> {
+        let (mut names, mut params) = (Vec::new(), json!({}));
+        for _ in 0..20 {
+            let page = self.rpc(method, params).await;
+            names.extend(page.names());
+            let Some(cursor) = page.result().get("nextCursor").filter(|it| !it.is_null()).cloned() else {
+                return names;
+            };
+            params = json!({"cursor": cursor});
+        }
+        panic!("the list does not end: {names:?}")
+    }
+
     pub fn listen(&self, notifications: Value) -> Call {
         self.rpc("subscriptions/listen", json!({"notifications": notifications})).stateless()
     }

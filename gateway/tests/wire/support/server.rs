@@ -136,7 +136,9 @@ pub fn mcp(seen: &Seen) -> Answer {
             json!({"resourceTemplates": [{"uriTemplate": "file:///pub/{ok}"}, {"uriTemplate": "file:///secret/{name}"}]}),
         ),
         "subscriptions/listen" => {
-            let params = json!({"notifications": {}, "_meta": {"io.modelcontextprotocol/subscriptionId": seen.json["id"]}});
+            let mut granted = seen.json["params"]["notifications"].as_object().cloned().unwrap_or_default();
+            granted.retain(|key, _| key == "resourceSubscriptions");
+            let params = json!({"notifications": granted, "_meta": {"io.modelcontextprotocol/subscriptionId": seen.json["id"]}});
             let first = json!({"jsonrpc": "2.0", "method": "notifications/subscriptions/acknowledged", "params": params});
             Answer::sse().chunks([format!("data: {first}\n\n")]).fed()
         }

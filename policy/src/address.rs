@@ -1,0 +1,7 @@
+//! FastMCP's second address for an app's tool: twelve hex digits and `_` before its name, perhaps after `__`.
+
+/// The tool that a name is such an address of.
+pub fn name_behind(name: &str) -> Option<&str> {
+    let (hash, rest) = name.strip_prefix("__").unwrap_or(name).split_at_checked(12)?;
+    rest.strip_prefix('_').filter(|behind| !behind.is_empty() && hash.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
