@@ -10,7 +10,7 @@ use std::{
 
 use mcpgate_policy::{
     config::{Config, Secret, Tls},
-    stream::{self, FromGateway, FromOperator, Hello, Update},
+    stream::{self, Features, FromGateway, FromOperator, Greeting, Hello, Update},
 };
 use rustls::pki_types::ServerName;
 use tokio::{
@@ -74,7 +74,8 @@ impl Subscription {
         loop {
             for address in &self.operator {
                 let Err(interruption) = follower.follow(&self, address).await;
-                // Behind a Service, the next connection may well reach the leader.
+                // Behind a Service, the next connection may well reach the leader. The pause is random, so that
+                // gateways which lost their streams together do not all come back together.
                 let pause = if matches!(interruption, Interruption::Standby) { 50..250 } else { 250..1000 };
                 let complaint = interruption.to_string();
                 if follower.last_complaint.as_ref() != Some(&complaint) {
@@ -86,18 +87,19 @@ impl Subscription {
         }
     }
 
-    async fn connect(&self, address: &str, serving: bool) -> Result<TlsStream<TcpStream>, Interruption> {
+    async fn connect(&self, address: &str, config: Option<&Config>) -> Result<TlsStream<TcpStream>, Interruption> {
         let ca = Tls { ca: Some(read(&self.operator_ca).await?), insecure_skip_verify: false };
         let tls = crate::tls::client_config(&ca)
             .map_err(|reason| Interruption::File { path: self.operator_ca.clone(), reason })?;
         let token = Secret::new(read(&self.token_file).await?.trim());
-        let hello = Hello { protocol: stream::PROTOCOL, token, name: self.name.clone(), serving };
+        let hello = Hello { protocol: stream::PROTOCOL, token, name: self.name.clone(), serving: config.is_some() };
+        let greeting = Greeting { hello, features: Features::ALL, request_state: config.map(|it| it.request_state) };
 
         let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
         let name = ServerName::try_from(stream::SERVER_NAME).map_err(io::Error::other)?;
         let mut connection = TlsConnector::from(Arc::new(tls)).connect(name, socket).await?;
-        send(&mut connection, &hello).await?;
+        send(&mut connection, &greeting).await?;
         Ok(connection)
     }
 }
@@ -111,7 +113,7 @@ struct Follower {
 
 impl Follower {
     async fn follow(&mut self, subscription: &Subscription, address: &str) -> Result<Infallible, Interruption> {
-        let connection = timeout(CONNECT_LIMIT, subscription.connect(address, self.config.is_some())).await??;
+        let connection = timeout(CONNECT_LIMIT, subscription.connect(address, self.config.as_deref())).await??;
         let mut connection = BufReader::new(connection);
         loop {
             let answer = match decode(&receive(&mut connection).await?) {

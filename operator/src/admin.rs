@@ -6,7 +6,7 @@ use http::StatusCode;
 use tokio::net::TcpStream;
 
 use crate::{
-    Context,
+    context::Context,
     listen::{self, Answer},
 };
 

@@ -21,8 +21,8 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    Context,
-    own::{self, DAY, Error},
+    context::Context,
+    persist::{self, DAY, Error},
 };
 
 /// Names both the Secret with the key and the ConfigMap with the certificate.
@@ -93,7 +93,7 @@ pub async fn maintain(context: Arc<Context>) -> Infallible {
                 }
                 RETRY_INTERVAL
             }
-            Ok(Err(Error::Api(error))) if own::lost_race(&error) => RETRY_INTERVAL,
+            Ok(Err(Error::Api(error))) if crate::api::is_conflict(&error) => RETRY_INTERVAL,
             Ok(Err(error)) => {
                 tracing::warn!(%error, "cannot keep the certificates current");
                 RETRY_INTERVAL
@@ -112,13 +112,13 @@ struct Issued {
 
 /// Returns why the webhook's configuration is out of reach, if it is. Gateways must get their config all the same.
 async fn refresh(context: &Context, issued: &mut Option<Issued>) -> Result<Option<kube::Error>, Error> {
-    let now = own::now();
+    let now = persist::now();
     let authority = authority(context, now).await?;
     publish_to_gateways(context, &authority.certificate).await?;
     let mut out_of_reach = None;
     if let Some(name) = &context.options.webhook_configuration {
         match publish_to_api_server(context, name, &authority.certificate).await {
-            Err(error) if matches!(crate::api_status(&error), Some(403 | 404)) => out_of_reach = Some(error),
+            Err(error) if matches!(crate::api::status_code(&error), Some(403 | 404)) => out_of_reach = Some(error),
             outcome => outcome?,
         }
     }
@@ -132,24 +132,25 @@ async fn refresh(context: &Context, issued: &mut Option<Issued>) -> Result<Optio
 }
 
 async fn authority(context: &Context, now: u64) -> Result<Authority, Error> {
-    let secrets: Api<Secret> = context.own_api();
-    let (secret, stored) = own::load::<Authority>(&secrets, NAME).await?;
+    let secrets: Api<Secret> = context.install_api();
+    let (secret, stored) = persist::load::<Authority>(&secrets, NAME).await?;
     let key = match stored {
         Some(authority) if now < authority.renew_at => return Ok(authority),
         Some(due) => due.key()?,
         None => KeyPair::generate()?,
     };
     let authority = Authority::new(&key, now)?;
-    own::store(&secrets, secret, &authority).await?;
+    persist::store(&secrets, secret, &authority).await?;
     tracing::info!("issued the certificate authority");
     Ok(authority)
 }
 
 async fn publish_to_gateways(context: &Context, certificate: &str) -> kube::Result<()> {
-    let maps: Api<ConfigMap> = context.own_api();
-    let mut map = maps.get_opt(NAME).await?.unwrap_or(ConfigMap { metadata: own::meta(NAME), ..ConfigMap::default() });
+    let maps: Api<ConfigMap> = context.install_api();
+    let mut map =
+        maps.get_opt(NAME).await?.unwrap_or(ConfigMap { metadata: persist::meta(NAME), ..ConfigMap::default() });
     if map.data.get_or_insert_default().insert("ca.crt".into(), certificate.into()).as_deref() != Some(certificate) {
-        own::save(&maps, &map).await?;
+        persist::save(&maps, &map).await?;
     }
     Ok(())
 }
@@ -164,7 +165,7 @@ async fn publish_to_api_server(context: &Context, name: &str, certificate: &str)
     if !webhooks.is_empty() {
         // A patch, so that fields which are newer than this build survive.
         let patch = kube::api::Patch::Strategic(serde_json::json!({"webhooks": webhooks}));
-        configurations.patch(name, &crate::patch_params(), &patch).await?;
+        configurations.patch(name, &crate::api::patch_params(), &patch).await?;
     }
     Ok(())
 }

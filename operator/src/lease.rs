@@ -12,7 +12,7 @@ use k8s_openapi::{
 use kube::{Api, Client, api::PostParams};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::own;
+use crate::persist;
 
 const NAME: &str = "mcpgate-operator";
 const DURATION_SECONDS: u8 = 15;
@@ -82,7 +82,7 @@ impl Election {
                 }
                 return Some(held);
             }
-            Ok(Err(error)) if own::lost_race(&error) => {}
+            Ok(Err(error)) if crate::api::is_conflict(&error) => {}
             Ok(Err(error)) => tracing::warn!(%error, "cannot claim the Lease"),
             Err(_) => tracing::warn!("cannot claim the Lease: the API server does not answer"),
         }
@@ -91,7 +91,7 @@ impl Election {
 
     async fn claim(&mut self) -> kube::Result<bool> {
         let mut lease =
-            self.leases.get_opt(NAME).await?.unwrap_or_else(|| Lease { metadata: own::meta(NAME), spec: None });
+            self.leases.get_opt(NAME).await?.unwrap_or_else(|| Lease { metadata: persist::meta(NAME), spec: None });
         let spec = lease.spec.get_or_insert_default();
         let now = Some(MicroTime(Timestamp::now()));
         if spec.holder_identity.as_ref() != Some(&self.identity) {
@@ -104,7 +104,7 @@ impl Election {
         }
         spec.renew_time = now;
         spec.lease_duration_seconds = Some(DURATION_SECONDS.into());
-        own::save(&self.leases, &lease).await?;
+        persist::save(&self.leases, &lease).await?;
         Ok(true)
     }
 

@@ -5,36 +5,45 @@
 //! send gateways something older than they have.
 
 mod admin;
+mod api;
 mod certificates;
+mod conditions;
+mod context;
 mod lease;
 mod listen;
 mod metrics;
 mod options;
-mod own;
+mod persist;
 mod reconcile;
+mod sealing;
 mod session_keys;
 mod status;
 mod store;
 mod stream;
+mod tasks;
 mod watch;
 mod webhook;
 
-use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
-use kube::{Api, Client, Resource, api::PatchParams, core::NamespaceResourceScope};
+use kube::Client;
 use mcpgate_policy::{Environment, Install};
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::{self, Semaphore},
-    task::{JoinError, JoinSet},
+    task::JoinError,
 };
 
 pub use options::Options;
 
-use crate::{lease::Election, metrics::Metrics, stream::Hub};
+use crate::{
+    context::Context,
+    lease::Election,
+    metrics::Metrics,
+    stream::{CurrentTerm, Hub},
+    tasks::Tasks,
+};
 
-/// The operator's name in managed fields and Events.
-const MANAGER: &str = "mcpgate-operator";
 /// The API server goes on calling a stopping pod's webhook until its Service has dropped the pod.
 const WEBHOOK_DRAIN: Duration = Duration::from_secs(3);
 
@@ -49,38 +58,6 @@ pub enum Error {
     Random,
     #[error("a task of the operator failed")]
     Task(#[from] JoinError),
-}
-
-/// What all of a replica's tasks share.
-struct Context {
-    options: Options,
-    identity: String,
-    environment: Environment,
-    client: Client,
-    watch_client: Client,
-    metrics: Metrics,
-    tls: sync::watch::Sender<Option<Arc<rustls::ServerConfig>>>,
-    /// Present while this replica leads.
-    term: sync::watch::Sender<Option<Arc<Hub>>>,
-    /// These bound the work that clients can cause before anyone knows who they are.
-    token_reviews: Semaphore,
-    admissions: Semaphore,
-    admission_bytes: Semaphore,
-}
-
-impl Context {
-    fn own_api<K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>>(&self) -> Api<K> {
-        Api::namespaced(self.client.clone(), &self.options.namespace)
-    }
-}
-
-/// The HTTP status, if the API server answered at all.
-fn api_status(error: &kube::Error) -> Option<u16> {
-    if let kube::Error::Api(status) = error { Some(status.code) } else { None }
-}
-
-fn patch_params() -> PatchParams {
-    PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() }
 }
 
 /// Runs until `stop` completes. It needs a multi-threaded runtime.
@@ -103,7 +80,6 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
         watch_client: watch::client(config).map_err(unusable)?,
         metrics: Metrics::new(),
         tls: sync::watch::Sender::default(),
-        term: sync::watch::Sender::default(),
         token_reviews: Semaphore::new(16),
         admissions: Semaphore::new(16),
         admission_bytes: Semaphore::new(webhook::SHARED_BYTES),
@@ -111,9 +87,12 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
     });
 
     let mut tasks = Tasks::default();
-    tasks.serve(&context, Some(context.options.listen), stream::serve).await?;
-    tasks.serve(&context, context.options.webhook_listen, webhook::serve).await?;
-    tasks.serve(&context, context.options.admin_listen, admin::serve).await?;
+    let term = CurrentTerm::default();
+    let streams = term.clone();
+    let serve_stream = move |context, socket| stream::serve(context, streams.clone(), socket);
+    serve(&mut tasks, &context, Some(context.options.listen), serve_stream).await?;
+    serve(&mut tasks, &context, context.options.webhook_listen, webhook::serve).await?;
+    serve(&mut tasks, &context, context.options.admin_listen, admin::serve).await?;
     tasks.spawn(certificates::maintain(context.clone()));
     tracing::info!(identity = context.identity, namespace = context.options.namespace, "started");
 
@@ -121,9 +100,9 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
     let outcome = tokio::select! {
         () = stop => Ok(()),
         error = tasks.failure() => Err(error.into()),
-        error = campaign(&context, &mut election) => Err(error.into()),
+        error = campaign(&context, &term, &mut election) => Err(error.into()),
     };
-    context.term.send_replace(None);
+    term.send_replace(None);
     election.resign().await;
     if context.options.webhook_listen.is_some() {
         tokio::time::sleep(WEBHOOK_DRAIN).await;
@@ -132,27 +111,27 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
 }
 
 /// Serves one term after another. It returns only if a task fails.
-async fn campaign(context: &Arc<Context>, election: &mut Election) -> JoinError {
+async fn campaign(context: &Arc<Context>, term: &CurrentTerm, election: &mut Election) -> JoinError {
     // No gateway could connect to a leader without a certificate. The context keeps the sender alive.
     context.tls.subscribe().wait_for(Option::is_some).await.ok();
     loop {
         election.win().await;
         tracing::info!("leading");
         let hub = Arc::new(Hub::new());
-        let (keys, current_keys) = sync::watch::channel(Vec::new());
+        let (keys, current_keys) = sync::watch::channel(None);
         let mut tasks = Tasks::default();
         let changes = watch::start(context, &mut tasks);
         tasks.spawn(session_keys::maintain(context.clone(), hub.clone(), keys));
         tasks.spawn(reconcile::run(context.clone(), hub.clone(), changes, current_keys));
-        context.term.send_replace(Some(hub));
+        term.send_replace(Some(hub));
         context.metrics.leader.set(1);
 
         tokio::select! {
             () = election.hold() => tracing::warn!("no longer leading"),
             error = tasks.failure() => return error,
         }
-        context.term.send_replace(None);
-        tasks.0.shutdown().await;
+        term.send_replace(None);
+        tasks.shutdown().await;
         context.metrics.step_down();
     }
 }
@@ -163,33 +142,17 @@ fn random_identity() -> Result<String, Error> {
     Ok(format!("operator-{:016x}", u64::from_le_bytes(bytes)))
 }
 
-/// Tasks that never end by themselves, and all end when this is dropped.
-#[derive(Default)]
-struct Tasks(JoinSet<Infallible>);
-
-impl Tasks {
-    fn spawn(&mut self, task: impl Future<Output = Infallible> + Send + 'static) {
-        self.0.spawn(task);
+/// Listens on the address, if there is one, and gives each connection to `connection`.
+async fn serve<F: Future<Output = ()> + Send + 'static>(
+    tasks: &mut Tasks,
+    context: &Arc<Context>,
+    address: Option<SocketAddr>,
+    connection: impl Fn(Arc<Context>, TcpStream) -> F + Send + 'static,
+) -> Result<(), Error> {
+    if let Some(address) = address {
+        let listener = TcpListener::bind(address).await.map_err(|error| Error::Listen(address, error))?;
+        let context = context.clone();
+        tasks.spawn(listen::accept(listener, move |socket| connection(context.clone(), socket)));
     }
-
-    async fn serve<F: Future<Output = ()> + Send + 'static>(
-        &mut self,
-        context: &Arc<Context>,
-        address: Option<SocketAddr>,
-        connection: fn(Arc<Context>, TcpStream) -> F,
-    ) -> Result<(), Error> {
-        if let Some(address) = address {
-            let listener = TcpListener::bind(address).await.map_err(|error| Error::Listen(address, error))?;
-            let context = context.clone();
-            self.spawn(listen::accept(listener, move |socket| connection(context.clone(), socket)));
-        }
-        Ok(())
-    }
-
-    async fn failure(&mut self) -> JoinError {
-        match self.0.join_next().await {
-            Some(Err(error)) => error,
-            None => std::future::pending().await,
-        }
-    }
+    Ok(())
 }

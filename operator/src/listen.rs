@@ -15,7 +15,7 @@ use tokio::{
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
-use crate::Context;
+use crate::context::Context;
 
 const MAX_CONNECTIONS: usize = 4096;
 /// Keeps one pod from taking every place.

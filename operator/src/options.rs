@@ -41,6 +41,9 @@ pub struct Options {
     /// How many days a session key seals before the next replaces it; 0 rotates only on request
     #[arg(long, value_name = "DAYS", default_value_t = 30)]
     pub(crate) session_key_rotation_days: u16,
+    /// After the last gateway that cannot seal a requestState has gone, how long unsealed ones are still accepted
+    #[arg(long, value_name = "SECONDS", default_value_t = 900)]
+    pub(crate) request_state_grace_seconds: u32,
     /// This replica's name in the Lease; no two running replicas may share one [default: random]
     #[arg(long, value_name = "NAME")]
     pub(crate) identity: Option<String>,

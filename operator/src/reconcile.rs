@@ -2,7 +2,7 @@
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use mcpgate_policy::{Compiled, config::Secret};
+use mcpgate_policy::Compiled;
 use tokio::{
     sync::{mpsc, watch},
     task::block_in_place,
@@ -10,7 +10,9 @@ use tokio::{
 };
 
 use crate::{
-    Context,
+    context::Context,
+    sealing::Sealing,
+    session_keys::Stored,
     status::{self, Reporter},
     store::Store,
     stream::Hub,
@@ -25,12 +27,14 @@ pub async fn run(
     context: Arc<Context>,
     hub: Arc<Hub>,
     mut changes: mpsc::Receiver<Change>,
-    session_keys: watch::Receiver<Vec<Secret>>,
+    session_keys: watch::Receiver<Option<Stored>>,
 ) -> Infallible {
     let mut store = Store::new(Source::all(&context.options));
     let mut reporter = Reporter::new(context.clone());
     let mut compiled = Compiled::default();
     let mut published_keys = Vec::new();
+    let mut sealing = None;
+    let grace = Duration::from_secs(context.options.request_state_grace_seconds.into());
     let mut batch = Vec::new();
     let mut ticks = interval(REPORT_INTERVAL);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -42,11 +46,22 @@ pub async fn run(
         if !batch.is_empty() {
             block_in_place(|| batch.drain(..).for_each(|change| store.apply(change)));
             hub.fleet.lock().set_pods(store.gateway_pods());
-            reporter.look_again();
+            reporter.invalidate();
         }
 
-        let keys = session_keys.borrow().clone();
-        if !store.can_publish() || keys.is_empty() {
+        let Some(Stored { keys, request_state }) = session_keys.borrow().clone() else { continue };
+        let sealing = sealing.get_or_insert_with(|| Sealing::new(request_state, grace, Instant::now()));
+        let plain_states = hub.fleet.lock().take_plain_states();
+        let request_state = sealing.advance(Instant::now(), plain_states, |step| hub.has_delivered_sealing(step));
+        // This step does not depend on any watch, so it goes out with the last config even while one is failing.
+        if hub.serial() > 0 && compiled.config.request_state != request_state {
+            compiled.config.request_state = request_state;
+            if let Err(error) = block_in_place(|| hub.publish(compiled.config.clone())) {
+                tracing::error!(%error, "cannot encode the config");
+            }
+            context.metrics.config_versions.inc();
+        }
+        if !store.can_publish() {
             continue;
         }
         if store.is_dirty() || keys != published_keys {
@@ -60,9 +75,10 @@ pub async fn run(
                 started = Instant::now();
                 compiled = block_in_place(|| store.compile(&context.environment));
                 compiled.config.session_keys = keys.clone();
+                compiled.config.request_state = request_state;
             }
             context.metrics.compile_duration.observe(started.elapsed().as_secs_f64());
-            reporter.look_again();
+            reporter.invalidate();
             match block_in_place(|| publish(&context, &hub, &mut store, &compiled, amended)) {
                 Ok(()) => published_keys = keys,
                 Err(error) => {
@@ -87,6 +103,8 @@ fn publish(
 ) -> serde_json::Result<()> {
     let update = hub.publish(compiled.config.clone())?;
     context.metrics.config_versions.inc_by(update.is_some().into());
-    status::assess(store, compiled, amended, update.as_ref(), hub.serial());
+    if let Some(version) = hub.latest() {
+        status::assess(store, compiled, amended, update.as_ref(), &version);
+    }
     Ok(())
 }

@@ -2,13 +2,15 @@
 //!
 //! A new key is first handed out for opening only, and seals once every gateway has it. The key that it replaces goes
 //! on opening for a while. So no gateway meets a session that it cannot open.
+//!
+//! The Secret also records how request states are sealed, for the next leader.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use k8s_openapi::api::core::v1 as core;
 use kube::{Api, ResourceExt};
-use mcpgate_policy::config::Secret;
+use mcpgate_policy::config::{Secret, StateSealing};
 use serde::{Deserialize, Serialize};
 use tokio::{
     sync::watch,
@@ -16,8 +18,8 @@ use tokio::{
 };
 
 use crate::{
-    Context,
-    own::{self, DAY, Error},
+    context::Context,
+    persist::{self, DAY, Error},
     stream::Hub,
 };
 
@@ -38,6 +40,16 @@ struct Ring {
     retired: Vec<Key>,
     /// The last value of the annotation that was acted on.
     request: Option<String>,
+    /// Absent in a Secret that release 4e69418 wrote, whose gateways hand out plain states.
+    #[serde(default)]
+    request_state: Option<StateSealing>,
+}
+
+/// What the Secret holds, as the reconciler needs it.
+#[derive(Clone, PartialEq)]
+pub struct Stored {
+    pub keys: Vec<Secret>,
+    pub request_state: StateSealing,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -57,7 +69,13 @@ impl Key {
 
 impl Ring {
     fn new(now: u64) -> Result<Self, Error> {
-        Ok(Self { sealing: Key::generate(now)?, next: None, retired: vec![], request: None })
+        Ok(Self {
+            sealing: Key::generate(now)?,
+            next: None,
+            retired: vec![],
+            request: None,
+            request_state: Some(StateSealing::Required),
+        })
     }
 
     /// The keys as gateways get them: the first seals.
@@ -83,11 +101,11 @@ impl Ring {
 }
 
 /// Creates and rotates the keys while this replica leads. A key goes out through `keys` only after it is stored.
-pub async fn maintain(context: Arc<Context>, hub: Arc<Hub>, keys: watch::Sender<Vec<Secret>>) -> Infallible {
+pub async fn maintain(context: Arc<Context>, hub: Arc<Hub>, keys: watch::Sender<Option<Stored>>) -> Infallible {
     loop {
         match timeout(REQUEST_LIMIT, refresh(&context, &hub)).await {
-            Ok(Ok(stored)) if stored == *keys.borrow() => {}
-            Ok(Ok(stored)) => drop(keys.send_replace(stored)),
+            Ok(Ok(stored)) if keys.borrow().as_ref() == Some(&stored) => {}
+            Ok(Ok(stored)) => drop(keys.send_replace(Some(stored))),
             Ok(Err(error)) => tracing::warn!(%error, "cannot keep the session keys current"),
             Err(_) => tracing::warn!("cannot keep the session keys current: the API server does not answer"),
         }
@@ -95,22 +113,23 @@ pub async fn maintain(context: Arc<Context>, hub: Arc<Hub>, keys: watch::Sender<
     }
 }
 
-async fn refresh(context: &Context, hub: &Hub) -> Result<Vec<Secret>, Error> {
-    let secrets: Api<core::Secret> = context.own_api();
-    let (secret, stored) = own::load::<Ring>(&secrets, NAME).await?;
-    let now = own::now();
+async fn refresh(context: &Context, hub: &Hub) -> Result<Stored, Error> {
+    let secrets: Api<core::Secret> = context.install_api();
+    let (secret, stored) = persist::load::<Ring>(&secrets, NAME).await?;
+    let now = persist::now();
     let mut ring = stored.clone().map_or_else(|| Ring::new(now), Ok)?;
     let period = u64::from(context.options.session_key_rotation_days) * DAY;
     ring.advance(now, period, secret.annotations().get(ROTATE), hub.has_delivered(&ring.keys()))?;
+    ring.request_state = hub.latest().map(|version| version.request_state()).or(ring.request_state);
     if stored.as_ref() != Some(&ring) {
-        own::store(&secrets, secret, &ring).await?;
+        persist::store(&secrets, secret, &ring).await?;
         tracing::info!(
             awaiting_gateways = ring.next.is_some(),
             retired = ring.retired.len(),
             "stored the session keys"
         );
     }
-    Ok(ring.keys())
+    Ok(Stored { keys: ring.keys(), request_state: ring.request_state.unwrap_or(StateSealing::Off) })
 }
 
 #[cfg(test)]

@@ -16,9 +16,9 @@ use tokio::{
 };
 
 use crate::{
-    Context,
+    conditions::{list, shorten},
+    context::Context,
     listen::{self, Answer},
-    status::{list, shorten},
     watch::{Document, Kind},
 };
 

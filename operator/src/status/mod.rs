@@ -1,6 +1,5 @@
 //! Keeps each resource's status equal to what compiling found and what gateways have acknowledged.
 
-mod conditions;
 mod write;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -9,13 +8,12 @@ use mcpgate_policy::{Compiled, Diagnostic, stream::Update};
 use tokio::{task::JoinSet, time::Instant};
 
 use crate::{
-    Context,
+    conditions::{self, Assessment, Rollout},
+    context::Context,
     store::{Resource, Store},
-    stream::{Hub, Progress, State},
+    stream::{Hub, Progress, State, Version},
     watch::{Key, Kind},
 };
-use conditions::{Assessment, Rollout};
-pub use conditions::{list, shorten};
 use write::Write;
 
 /// Gateways get this long to acknowledge, so that a change that goes well costs one write and never reads as lagging.
@@ -26,27 +24,8 @@ const PATIENCE_IN_NEW_TERM: Duration = Duration::from_secs(10);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_BATCH: usize = 128;
 
-/// What this module remembers about one generation of a resource.
-#[derive(Default)]
-pub struct Tracking {
-    assessment: Option<Assessment>,
-    /// The serial that a gateway must have acknowledged to enforce the resource as it is now.
-    needs: u64,
-    lagging_since: Option<Instant>,
-    /// What the stored status is known to be right for.
-    confirmed: Option<Rollout>,
-    written: Option<Instant>,
-}
-
-impl Tracking {
-    /// For when the stored object has changed.
-    pub fn look_again(&mut self) {
-        (self.confirmed, self.written) = (None, None);
-    }
-}
-
-/// Records the outcome of a compile, which gateways have as version `serial`.
-pub fn assess(store: &mut Store, compiled: &Compiled, amended: bool, update: Option<&Update>, serial: u64) {
+/// Records the outcome of a compile, which is published as `version`.
+pub fn assess(store: &mut Store, compiled: &Compiled, amended: bool, update: Option<&Update>, version: &Version) {
     let mut diagnostics = BTreeMap::<_, Vec<&Diagnostic>>::new();
     for diagnostic in &compiled.diagnostics {
         diagnostics.entry(&diagnostic.object).or_default().push(diagnostic);
@@ -65,13 +44,20 @@ pub fn assess(store: &mut Store, compiled: &Compiled, amended: bool, update: Opt
             Kind::Route => update.routes.contains_key(name),
             _ => update.policies.contains_key(name),
         });
+        let features = match key.kind {
+            Kind::JwtAuth => version.requirements.of_issuer(name),
+            Kind::Route => version.requirements.of_route(&compiled.config, name),
+            _ => version.requirements.of_policy(&compiled.config, name),
+        };
         let tracking = &mut resource.tracking;
-        if resent || assessment != tracking.assessment {
-            (tracking.assessment, tracking.needs, tracking.confirmed) = (assessment, serial, None);
+        if resent || assessment != tracking.assessment || features != tracking.features {
+            (tracking.assessment, tracking.confirmed) = (assessment, None);
+            (tracking.serial, tracking.features) = (version.serial, features);
         }
     }
 }
 
+/// Writes statuses, in batches.
 pub struct Reporter {
     context: Arc<Context>,
     /// When this term first had something to report.
@@ -88,7 +74,7 @@ impl Reporter {
     }
 
     /// For when the store has changed.
-    pub fn look_again(&mut self) {
+    pub fn invalidate(&mut self) {
         self.settled = None;
     }
 
@@ -107,8 +93,9 @@ impl Reporter {
         let mut settled = true;
         for (key, resource) in store.resources_mut() {
             *counts.entry((key.kind, conditions::is_ready(&resource.status, resource.generation))).or_default() += 1;
-            let needs = resource.tracking.needs;
-            let rollout = rollouts.entry(needs).or_insert_with(|| Rollout::new(&gateways, needs));
+            let (serial, features) = (resource.tracking.serial, resource.tracking.features);
+            let rollout =
+                rollouts.entry((serial, features)).or_insert_with(|| Rollout::new(&gateways, serial, features));
             if !is_waiting(resource, rollout, now, new_term) && batch.len() < MAX_BATCH {
                 batch.extend(next_write(key, resource, rollout, now));
             }

@@ -12,9 +12,10 @@ use mcpgate_crds::{API_VERSION, Status, condition};
 use serde_json::json;
 use tokio::time::timeout;
 
-use super::conditions::{find, shorten};
 use crate::{
-    Context, MANAGER,
+    api::MANAGER,
+    conditions::{find, shorten},
+    context::Context,
     store::Resource,
     watch::{Document, Key},
 };
@@ -62,7 +63,7 @@ impl Write {
         ]);
         let patch = Patch::<()>::Json(serde_json::from_value(operations).map_err(kube::Error::SerdeError)?);
         kind.api::<Document>(&context.client, Some(namespace))
-            .patch_status(name, &crate::patch_params(), &patch)
+            .patch_status(name, &crate::api::patch_params(), &patch)
             .await?;
 
         if let Some(event) = &self.event {
@@ -97,7 +98,7 @@ async fn one(context: &Context, write: Write) {
     let result = match timeout(REQUEST_LIMIT, write.send(context)).await {
         Ok(Ok(())) => "written",
         // The watch will bring the newer object, or its deletion.
-        Ok(Err(error)) if matches!(crate::api_status(&error), Some(404 | 409)) => "superseded",
+        Ok(Err(error)) if matches!(crate::api::status_code(&error), Some(404 | 409)) => "superseded",
         Ok(Err(error)) => failed(&error),
         Err(elapsed) => failed(&elapsed),
     };

@@ -5,19 +5,18 @@ mod resource;
 mod secrets;
 #[cfg(test)]
 mod tests;
+mod tracking;
 mod view;
 
 use std::collections::BTreeMap;
 
 use mcpgate_policy::{Compiled, Environment, Object, Revision, compile};
 
-pub use network::Peer;
 pub use resource::Resource;
 
 use crate::{
-    Context,
-    stream::GatewayPod,
-    watch::{Change, Item, Key, Kind, Source},
+    context::Context,
+    watch::{Change, GatewayPod, Item, Key, Kind, Source},
 };
 use network::Network;
 use secrets::Secrets;
@@ -99,7 +98,7 @@ impl Store {
             (Kind::JwtAuth | Kind::Route | Kind::Policy, None) => self.resources.remove(&key).is_some(),
             (_, Some(Item::Secret(version))) => self.secrets.changed(&key, version),
             (Kind::Secret, None) => self.secrets.changed(&key, None),
-            (_, Some(Item::Peer(peer))) => self.network.set(key, Some(peer)),
+            (_, Some(Item::Network(peer))) => self.network.set(key, Some(peer)),
             (Kind::Service | Kind::EndpointSlice | Kind::Pod, None) => self.network.set(key, None),
             (_, Some(Item::GatewayPod(pod))) => {
                 self.gateway_pods.insert(key, pod);

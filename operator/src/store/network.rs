@@ -5,49 +5,13 @@ use std::{
     net::IpAddr,
 };
 
-use kube::ResourceExt;
 use mcpgate_policy::Object;
-use serde_json::{Value, json};
 
-use crate::watch::{Document, Key, Kind};
-
-pub struct Peer {
-    object: Object,
-    /// The Service that it is, or is a slice of.
-    service: Option<String>,
-    /// A pod's or a Service's own addresses, or those that a slice points to.
-    addresses: Vec<IpAddr>,
-}
-
-impl Peer {
-    /// Nothing for a pod that has no address of its own.
-    pub fn read(kind: Kind, document: &Document) -> Option<Self> {
-        let (value, service) = match kind {
-            Kind::Pod => (pod_summary(document)?, None),
-            Kind::Service => (document.to_value(&kind.resource()), Some(document.name_any())),
-            _ => (document.to_value(&kind.resource()), document.labels().get("kubernetes.io/service-name").cloned()),
-        };
-        let object = Object::parse(value)?;
-        Some(Self { addresses: object.addresses(), object, service })
-    }
-}
-
-fn pod_summary(pod: &Document) -> Option<Value> {
-    let (spec, status): (Value, Value) = (pod.field("spec")?, pod.field("status")?);
-    // A finished pod still shows the address that it had, which may be another's by now.
-    let finished = matches!(status.get("phase").and_then(Value::as_str), Some("Succeeded" | "Failed"));
-    let addresses = status.get("podIPs").filter(|_| !finished)?;
-    Some(json!({
-        "kind": "Pod",
-        "metadata": {"namespace": pod.namespace(), "name": pod.name_any()},
-        "spec": {"hostNetwork": spec.get("hostNetwork")},
-        "status": {"podIPs": addresses},
-    }))
-}
+use crate::watch::{Key, Kind, NetworkObject};
 
 #[derive(Default)]
 pub struct Network {
-    peers: BTreeMap<Key, Peer>,
+    peers: BTreeMap<Key, NetworkObject>,
     interest: Interest,
 }
 
@@ -63,14 +27,14 @@ struct Interest {
 }
 
 impl Interest {
-    fn names(&self, key: &Key, peer: &Peer) -> bool {
+    fn names(&self, key: &Key, peer: &NetworkObject) -> bool {
         peer.service.as_ref().is_some_and(|service| {
             self.whole_namespaces.contains(&key.namespace)
                 || self.services.get(&key.namespace).is_some_and(|named| named.contains(service))
         })
     }
 
-    fn covers(&self, key: &Key, peer: &Peer) -> bool {
+    fn covers(&self, key: &Key, peer: &NetworkObject) -> bool {
         self.names(key, peer)
             || key.kind != Kind::EndpointSlice && peer.addresses.iter().any(|address| self.addresses.contains(address))
     }
@@ -82,7 +46,7 @@ impl Network {
     }
 
     /// Says whether the change could alter what was last compiled.
-    pub fn set(&mut self, key: Key, peer: Option<Peer>) -> bool {
+    pub fn set(&mut self, key: Key, peer: Option<NetworkObject>) -> bool {
         let old = self.peers.remove(&key);
         let same_pod =
             key.kind == Kind::Pod && old.as_ref().map(|old| &old.addresses) == peer.as_ref().map(|new| &new.addresses);

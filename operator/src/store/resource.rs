@@ -6,10 +6,8 @@ use kube::{Resource as _, ResourceExt};
 use mcpgate_crds::Status;
 use mcpgate_policy::Object;
 
-use crate::{
-    status::Tracking,
-    watch::{Document, Kind},
-};
+use super::tracking::Tracking;
+use crate::watch::{Document, Kind};
 
 pub struct Resource {
     pub object: Object,
@@ -52,7 +50,7 @@ impl Resource {
         if is_same_object && document.meta().generation == Some(self.generation) && *document.labels() == self.labels {
             self.resource_version = document.resource_version().unwrap_or_default();
             self.status = document.field("status").unwrap_or_default();
-            self.tracking.look_again();
+            self.tracking.invalidate();
             return false;
         }
         let Some(mut new) = Self::new(kind, document) else { return false };

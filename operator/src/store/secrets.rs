@@ -97,7 +97,7 @@ async fn refresh(client: &Client, key: &Key, entry: &mut Entry) {
         }
         Ok(Err(error)) => {
             // A tenant can cause these in its own namespace, so nothing else may wait for it.
-            entry.answered |= crate::api_status(&error) == Some(403)
+            entry.answered |= crate::api::status_code(&error) == Some(403)
                 || matches!(error, kube::Error::FromUtf8(_) | kube::Error::SerdeError(_));
             error.to_string()
         }

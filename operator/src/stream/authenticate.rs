@@ -2,9 +2,10 @@
 
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec, TokenReviewStatus};
 use kube::{Api, api::PostParams};
-use mcpgate_policy::stream::{self, Hello};
+use mcpgate_policy::stream::{self, Greeting};
 
-use crate::Context;
+use super::fleet::Gateway;
+use crate::context::Context;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Refusal {
@@ -32,16 +33,8 @@ impl Refusal {
     }
 }
 
-/// A gateway whose token the API server vouched for.
-#[derive(Debug, PartialEq)]
-pub struct Gateway {
-    pub name: String,
-    /// Absent if the token is bound to no pod.
-    pub pod_uid: Option<String>,
-    pub serving: bool,
-}
-
-pub async fn authenticate(context: &Context, hello: &Hello) -> Result<Gateway, Refusal> {
+pub async fn authenticate(context: &Context, greeting: &Greeting) -> Result<Gateway, Refusal> {
+    let hello = &greeting.hello;
     // A newer gateway speaks every older version too.
     if hello.protocol < stream::PROTOCOL {
         return Err(Refusal::Protocol);
@@ -59,30 +52,36 @@ pub async fn authenticate(context: &Context, hello: &Hello) -> Result<Gateway, R
     })?;
     let options = &context.options;
     let account = format!("system:serviceaccount:{}:{}", options.namespace, options.gateway_service_account);
-    judge(review.status.unwrap_or_default(), &account, hello)
+    judge(review.status.unwrap_or_default(), &account, greeting)
 }
 
-fn judge(review: TokenReviewStatus, account: &str, hello: &Hello) -> Result<Gateway, Refusal> {
+fn judge(review: TokenReviewStatus, account: &str, greeting: &Greeting) -> Result<Gateway, Refusal> {
     // An authenticator that knows nothing of audiences says yes without naming ours.
     if review.authenticated != Some(true) || !review.audiences.iter().flatten().any(|name| name == stream::AUDIENCE) {
         return Err(Refusal::Token);
     }
     let user = review.user.filter(|user| user.username.as_deref() == Some(account)).ok_or(Refusal::Account)?;
     let extra = |key| user.extra.as_ref()?.get(&format!("authentication.kubernetes.io/{key}"))?.first().cloned();
+    let Greeting { hello, features, request_state } = greeting;
     let own_name = || hello.name.chars().filter(char::is_ascii_graphic).take(63).collect();
-    Ok(Gateway { name: extra("pod-name").unwrap_or_else(own_name), pod_uid: extra("pod-uid"), serving: hello.serving })
+    Ok(Gateway {
+        name: extra("pod-name").unwrap_or_else(own_name),
+        pod_uid: extra("pod-uid"),
+        serving: hello.serving,
+        features: *features,
+        request_state: *request_state,
+    })
 }
 
 #[cfg(test)]
 mod tests {
-    use mcpgate_policy::config::Secret;
     use serde_json::{Value, json};
 
     use super::*;
 
     fn judged(review: Value) -> Result<Gateway, Refusal> {
-        let hello = Hello { protocol: 1, token: Secret::new("t"), name: "own\nname".into(), serving: false };
-        judge(serde_json::from_value(review).unwrap(), "gateway", &hello)
+        let greeting = json!({"protocol": 1, "token": "t", "name": "own\nname", "serving": false});
+        judge(serde_json::from_value(review).unwrap(), "gateway", &serde_json::from_value(greeting).unwrap())
     }
 
     #[test]

@@ -5,7 +5,10 @@
 use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use futures_util::StreamExt;
-use mcpgate_policy::stream::{self, FromGateway, FromOperator, Hello};
+use mcpgate_policy::{
+    config::StateSealing,
+    stream::{self, Features, FromGateway, FromOperator, Greeting},
+};
 use serde::de::DeserializeOwned;
 use tokio::{
     io::AsyncWriteExt,
@@ -16,11 +19,11 @@ use tokio_rustls::server::TlsStream;
 use tokio_util::codec::{FramedRead, LinesCodec, LinesCodecError};
 
 use super::{
-    Hub,
-    authenticate::{Gateway, Refusal, authenticate},
-    hub::Version,
+    authenticate::{Refusal, authenticate},
+    fleet::Gateway,
+    hub::{CurrentTerm, Hub, Version},
 };
-use crate::{Context, listen};
+use crate::{context::Context, listen};
 
 const HELLO_LIMIT: Duration = Duration::from_secs(5);
 const MAX_MESSAGE_BYTES: usize = 16 << 10;
@@ -28,19 +31,21 @@ const MAX_MESSAGE_BYTES: usize = 16 << 10;
 const SLOWEST_BYTES_PER_SECOND: usize = 100_000;
 /// A stream ends at this age, so that a token is reviewed again and a revoked one stops working.
 const MAX_AGE: Duration = Duration::from_secs(60 * 60);
+/// How long a gateway's first update may wait for the others to stop sealing request states.
+const UNSEAL_LIMIT: Duration = Duration::from_secs(2);
 
-pub async fn serve(context: Arc<Context>, socket: TcpStream) {
+pub async fn serve(context: Arc<Context>, term: CurrentTerm, socket: TcpStream) {
     let Ok(peer) = socket.peer_addr() else { return };
-    if let Err(error) = admit(&context, socket, peer).await {
+    if let Err(error) = admit(&context, &term, socket, peer).await {
         tracing::debug!(%peer, %error, "a connection ended before it was admitted");
     }
 }
 
-async fn admit(context: &Context, socket: TcpStream, peer: SocketAddr) -> io::Result<()> {
+async fn admit(context: &Context, term: &CurrentTerm, socket: TcpStream, peer: SocketAddr) -> io::Result<()> {
     let tls = listen::handshake(context, socket).await?;
     let mut connection = Connection(FramedRead::new(tls, LinesCodec::new_with_max_length(MAX_MESSAGE_BYTES)));
-    let hello = timeout(HELLO_LIMIT, connection.receive::<Hello>()).await?;
-    let mut term = context.term.subscribe();
+    let hello = timeout(HELLO_LIMIT, connection.receive::<Greeting>()).await?;
+    let mut term = term.subscribe();
     let Some(hub) = term.borrow_and_update().clone().filter(|hub| hub.serial() > 0) else {
         return connection.close(&FromOperator::Standby).await;
     };
@@ -57,8 +62,13 @@ async fn admit(context: &Context, socket: TcpStream, peer: SocketAddr) -> io::Re
         }
     };
 
+    let (passes_plain_states, serving) = (gateway.passes_plain_states(), gateway.serving);
     let member = Member::join(&hub, gateway);
-    tracing::info!(gateway = member.name, %peer, "a gateway connected");
+    let lacks = Features::ALL.without(member.features).names().join(",");
+    tracing::info!(gateway = member.name, %peer, lacks = (!lacks.is_empty()).then_some(lacks), "a gateway connected");
+    if passes_plain_states {
+        timeout(UNSEAL_LIMIT, sealing_is_off(&hub, serving)).await.ok();
+    }
     let reason = tokio::select! {
         biased;
         _ = term.changed() => "this replica no longer leads".into(),
@@ -69,6 +79,19 @@ async fn admit(context: &Context, socket: TcpStream, peer: SocketAddr) -> io::Re
     Ok(())
 }
 
+/// Waits for the reconciler to turn sealing off. A gateway that is about to start serving also waits for the others to
+/// hear of it, because it could not open the states that they would seal meanwhile.
+async fn sealing_is_off(hub: &Hub, serving: bool) {
+    let is_off = || match serving {
+        true => hub.latest().is_some_and(|version| version.request_state() == StateSealing::Off),
+        false => hub.has_delivered_sealing(StateSealing::Off),
+    };
+    while !is_off() {
+        sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// Sends each new version, and pings in between.
 async fn feed(context: &Context, member: &Member<'_>, connection: &mut Connection) -> io::Result<Infallible> {
     let mut versions = member.hub.latest.subscribe();
     versions.mark_changed();
@@ -83,7 +106,7 @@ async fn feed(context: &Context, member: &Member<'_>, connection: &mut Connectio
             }
         }
         let Some(version) = versions.borrow_and_update().clone() else { continue };
-        let update = version.update_from(acked.as_deref())?;
+        let update = version.update_from(acked.as_deref(), member.features)?;
         context.metrics.sent_bytes.inc_by(update.len() as u64);
         match connection.ask(&update).await? {
             FromGateway::Ack => {
@@ -109,11 +132,12 @@ struct Member<'a> {
     hub: &'a Hub,
     stream: u64,
     name: String,
+    features: Features,
 }
 
 impl<'a> Member<'a> {
     fn join(hub: &'a Hub, gateway: Gateway) -> Self {
-        Self { hub, name: gateway.name.clone(), stream: hub.fleet.lock().connect(gateway) }
+        Self { hub, name: gateway.name.clone(), features: gateway.features, stream: hub.fleet.lock().connect(gateway) }
     }
 
     fn answer(&self, acked: Option<u64>) {

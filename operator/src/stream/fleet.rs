@@ -5,26 +5,27 @@
 
 use std::collections::HashMap;
 
-use kube::ResourceExt;
-use serde_json::Value;
+use mcpgate_policy::{config::StateSealing, stream::Features};
 
-use super::authenticate::Gateway;
-use crate::watch::Document;
+use crate::watch::GatewayPod;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct GatewayPod {
+/// A gateway whose token the API server vouched for.
+#[derive(Debug, PartialEq)]
+pub struct Gateway {
     pub name: String,
-    pub uid: String,
-    pub ready: bool,
+    /// Absent if the token is bound to no pod.
+    pub pod_uid: Option<String>,
+    /// Whether it had a config when it connected.
+    pub serving: bool,
+    pub features: Features,
+    /// How that config seals request states.
+    pub request_state: Option<StateSealing>,
 }
 
-impl GatewayPod {
-    pub fn read(pod: &Document) -> Option<Self> {
-        let status: Value = pod.field("status").unwrap_or_default();
-        let mut conditions = status.get("conditions").and_then(Value::as_array).into_iter().flatten();
-        let is = |condition: &Value, field, text: &str| condition.get(field).is_some_and(|value| value == text);
-        let ready = conditions.any(|condition| is(condition, "type", "Ready") && is(condition, "status", "True"));
-        Some(Self { name: pod.name_any(), uid: pod.uid()?, ready })
+impl Gateway {
+    /// Whether it cannot seal request states, or was not sealing them when it connected.
+    pub fn passes_plain_states(&self) -> bool {
+        !self.features.seals_request_state() || self.request_state == Some(StateSealing::Off)
     }
 }
 
@@ -42,6 +43,8 @@ pub struct Progress {
     /// The serial of the last version that it acknowledged to this leader, or 0.
     pub acked: u64,
     pub state: State,
+    /// Absent for a pod that has not connected to this leader.
+    pub features: Option<Features>,
 }
 
 #[derive(Default)]
@@ -49,8 +52,10 @@ pub struct Fleet {
     pods: Vec<GatewayPod>,
     streams: HashMap<u64, Stream>,
     last_stream: u64,
-    /// What each pod had acknowledged on streams that have ended, by its uid.
-    remembered: HashMap<String, u64>,
+    /// What each pod had acknowledged and announced on streams that have ended, by its uid.
+    remembered: HashMap<String, (u64, Features)>,
+    /// Whether a gateway that passes plain request states has connected since `take_plain_states`.
+    plain_states: bool,
 }
 
 struct Stream {
@@ -66,6 +71,7 @@ impl Fleet {
     }
 
     pub(super) fn connect(&mut self, gateway: Gateway) -> u64 {
+        self.plain_states |= gateway.passes_plain_states();
         self.last_stream += 1;
         self.streams.insert(self.last_stream, Stream { gateway, acked: 0, rejecting: false });
         self.last_stream
@@ -80,12 +86,21 @@ impl Fleet {
     }
 
     pub(super) fn disconnect(&mut self, stream: u64) {
-        if let Some(Stream { gateway: Gateway { pod_uid: Some(uid), .. }, acked, .. }) = self.streams.remove(&stream)
+        if let Some(Stream { gateway: Gateway { pod_uid: Some(uid), features, .. }, acked, .. }) =
+            self.streams.remove(&stream)
             && self.pods.iter().any(|pod| pod.uid == uid)
         {
             let remembered = self.remembered.entry(uid).or_default();
-            *remembered = acked.max(*remembered);
+            *remembered = (acked.max(remembered.0), features);
         }
+    }
+
+    /// Whether some gateway cannot seal request states, or one has connected without sealing them since the last call.
+    pub fn take_plain_states(&mut self) -> bool {
+        let ready = self.pods.iter().filter(|pod| pod.ready);
+        let disconnected = ready.filter_map(|pod| Some(self.remembered.get(&pod.uid)?.1));
+        let mut all = self.streams.values().map(|stream| stream.gateway.features).chain(disconnected);
+        std::mem::take(&mut self.plain_states) || all.any(|features| !features.seals_request_state())
     }
 
     /// The gateways that count, by name.
@@ -93,12 +108,13 @@ impl Fleet {
         let mut all = Vec::new();
         let mut by_pod = HashMap::new();
         let ready = self.pods.iter().filter(|pod| pod.ready);
-        by_pod.extend(
-            ready.map(|pod| (&pod.uid, Progress { name: pod.name.clone(), acked: 0, state: State::Disconnected })),
-        );
+        by_pod.extend(ready.map(|pod| {
+            (&pod.uid, Progress { name: pod.name.clone(), acked: 0, state: State::Disconnected, features: None })
+        }));
         for Stream { gateway, acked, rejecting } in self.streams.values() {
             let state = if *rejecting { State::Rejecting } else { State::Connected };
-            let progress = Progress { name: gateway.name.clone(), acked: *acked, state };
+            let progress =
+                Progress { name: gateway.name.clone(), acked: *acked, state, features: Some(gateway.features) };
             let serving = gateway.serving || *acked > 0;
             match &gateway.pod_uid {
                 // A pod's dead stream may linger beside its new one.
@@ -110,7 +126,10 @@ impl Fleet {
             }
         }
         for (uid, mut progress) in by_pod {
-            progress.acked = progress.acked.max(self.remembered.get(uid).copied().unwrap_or(0));
+            if let Some((acked, features)) = self.remembered.get(uid) {
+                progress.acked = progress.acked.max(*acked);
+                progress.features.get_or_insert(*features);
+            }
             all.push(progress);
         }
         all.sort_by(|a, b| a.name.cmp(&b.name));
@@ -127,11 +146,17 @@ mod tests {
     }
 
     fn gateway(name: &str, pod_uid: Option<&str>) -> Gateway {
-        Gateway { name: name.into(), pod_uid: pod_uid.map(Into::into), serving: false }
+        Gateway {
+            name: name.into(),
+            pod_uid: pod_uid.map(Into::into),
+            serving: false,
+            features: Features::ALL,
+            request_state: None,
+        }
     }
 
     fn summary(fleet: &Fleet) -> Vec<String> {
-        fleet.progress().iter().map(|Progress { name, acked, state }| format!("{name} {acked} {state:?}")).collect()
+        fleet.progress().iter().map(|Progress { name, acked, state, .. }| format!("{name} {acked} {state:?}")).collect()
     }
 
     #[test]
@@ -145,6 +170,18 @@ mod tests {
         assert_eq!(summary(&fleet), ["a 3 Rejecting"]);
         fleet.disconnect(stream);
         assert_eq!(summary(&fleet), ["a 3 Disconnected"]);
+    }
+
+    #[test]
+    fn an_old_pod_counts_as_old_while_it_is_ready_even_without_a_stream() {
+        let mut fleet = Fleet::default();
+        fleet.set_pods(vec![pod("a", true)]);
+        let stream = fleet.connect(Gateway { features: Features::default(), ..gateway("a", Some("a")) });
+        fleet.disconnect(stream);
+        assert!(fleet.take_plain_states() && fleet.take_plain_states());
+        assert_eq!(fleet.progress()[0].features, Some(Features::default()));
+        fleet.set_pods(vec![pod("a", false)]);
+        assert!(!fleet.take_plain_states());
     }
 
     #[test]

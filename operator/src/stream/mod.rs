@@ -6,5 +6,5 @@ mod fleet;
 mod hub;
 
 pub use connection::serve;
-pub use fleet::{GatewayPod, Progress, State};
-pub use hub::Hub;
+pub use fleet::{Progress, State};
+pub use hub::{CurrentTerm, Hub, Version};

@@ -45,7 +45,7 @@ pub enum Error {
 
 impl Error {
     pub fn is_forbidden(&self) -> bool {
-        matches!(self, Self::Api(error) if crate::api_status(error) == Some(403))
+        matches!(self, Self::Api(error) if crate::api::status_code(error) == Some(403))
     }
 }
 
@@ -240,7 +240,7 @@ mod tests {
         let listed = || (200, EMPTY.to_vec(), true);
         for code in [429, 503, 504] {
             let error = failure(vec![listed(), (code, vec![], true)]).await;
-            assert!(matches!(&error, Error::Api(error) if crate::api_status(error) == Some(code)), "{error}");
+            assert!(matches!(&error, Error::Api(error) if crate::api::status_code(error) == Some(code)), "{error}");
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod document;
 mod feed;
+mod item;
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
@@ -17,8 +18,9 @@ use tokio::{
 };
 
 pub use document::Document;
+pub use item::{GatewayPod, Item, NetworkObject, item};
 
-use crate::{Context, Options, Tasks, store::Peer, stream::GatewayPod};
+use crate::{context::Context, options::Options, tasks::Tasks};
 use feed::{Event, Feed};
 
 /// An API server that is starting forbids everything for a moment. This is longer.
@@ -131,15 +133,6 @@ impl Source {
     }
 }
 
-/// As much of an object as the operator keeps.
-pub enum Item {
-    Resource(Box<Document>),
-    /// Its resource version.
-    Secret(Option<String>),
-    Peer(Peer),
-    GatewayPod(GatewayPod),
-}
-
 pub enum Change {
     /// All that the source has. From now on it is current.
     Listed(Source, Vec<(Key, Option<Item>)>),
@@ -163,15 +156,6 @@ pub fn start(context: &Arc<Context>, tasks: &mut Tasks) -> mpsc::Receiver<Change
         tasks.spawn(Follower { context: context.clone(), source, changes: changes.clone() }.run());
     }
     receiver
-}
-
-pub fn item(kind: Kind, document: Document) -> Option<Item> {
-    match kind {
-        Kind::JwtAuth | Kind::Route | Kind::Policy => Some(Item::Resource(document.into())),
-        Kind::Secret => Some(Item::Secret(document.resource_version())),
-        Kind::GatewayPod => GatewayPod::read(&document).map(Item::GatewayPod),
-        _ => Peer::read(kind, &document).map(Item::Peer),
-    }
 }
 
 /// The failures since a source was last listed.

@@ -12,3 +12,4 @@ mod references;
 mod rules;
 mod support;
 mod tenants;
+mod versions;

@@ -137,6 +137,14 @@ impl Expression {
     }
 }
 
+/// Whether an expression asks for a field of `request` by its name.
+pub(crate) fn names_request_field(source: &str, place: Place, field: &str) -> bool {
+    // The text is searched first because parsing is slow. An escape in a string can spell the name too.
+    source.contains("request")
+        && (source.contains(field) || source.contains('\\'))
+        && Expression::compile(source, place, &RegexAllowance::default()).is_ok_and(|it| it.reads(&["request", field]))
+}
+
 fn skeleton(tree: &IdedExpr, checker: &Checker<'_>) -> Result<Formula<Leaf>, Flaw> {
     let part = |operand| skeleton(operand, checker).map(Box::new);
     if let Expr::Call(call) = &tree.expr {

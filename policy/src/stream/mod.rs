@@ -1,14 +1,21 @@
 //! The messages of the config stream, which both ends share. Each is one line of JSON, inside TLS.
 //!
-//! A gateway opens with [`Hello`]. From then on the operator sends one [`FromOperator`] and waits for its
+//! A gateway opens with a [`Greeting`]. From then on the operator sends one [`FromOperator`] and waits for its
 //! [`FromGateway`]. The first update is a snapshot, and each later one holds what differs from the last one that the
-//! gateway acknowledged.
+//! gateway acknowledged. A gateway that lacks some [`Features`] is sent the config as [`Requirements::downgrade`]
+//! leaves it.
+
+mod downgrade;
+mod features;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Config, Issuer, Policy, Route, Secret};
+pub use downgrade::Requirements;
+pub use features::{FEATURES, Feature, Features};
+
+use crate::config::{Config, Issuer, Policy, Route, Secret, StateSealing};
 
 /// Raised for a change that older gateways cannot read. The operator must go on speaking the older versions.
 pub const PROTOCOL: u32 = 1;
@@ -21,6 +28,21 @@ pub const PING_INTERVAL: Duration = Duration::from_secs(3);
 /// How long either end waits for a sign of life.
 pub const SILENCE_LIMIT: Duration = Duration::from_secs(10);
 
+/// A gateway's first message. An operator ignores the fields that it does not know.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Greeting {
+    #[serde(flatten)]
+    pub hello: Hello,
+    /// Gateways of release 4e69418 announce none.
+    #[serde(default)]
+    pub features: Features,
+    /// How the gateway's present config seals request states, if it has a config.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request_state: Option<StateSealing>,
+}
+
+/// The part of a [`Greeting`] that gateways of every release send.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Hello {
@@ -74,6 +96,9 @@ pub struct Update {
     pub routes: Changes<Route>,
     pub policies: Changes<Policy>,
     session_keys: Option<Vec<Secret>>,
+    /// Present when it changes. A snapshot starts from `Off`, so an operator that never sends it leaves sealing off.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    request_state: Option<StateSealing>,
 }
 
 impl Update {
@@ -81,6 +106,7 @@ impl Update {
     pub fn between(base: Option<&Config>, next: &Config, version: String) -> Self {
         let empty = Config::default();
         let from = base.unwrap_or(&empty);
+        let old_sealing = base.map_or(StateSealing::Off, |base| base.request_state);
         Self {
             version,
             snapshot: base.is_none(),
@@ -88,24 +114,27 @@ impl Update {
             routes: changes(&from.routes, &next.routes),
             policies: changes(&from.policies, &next.policies),
             session_keys: (from.session_keys != next.session_keys).then(|| next.session_keys.clone()),
+            request_state: Some(next.request_state).filter(|new| *new != old_sealing),
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        let Self { version: _, snapshot, issuers, routes, policies, session_keys } = self;
-        !snapshot && issuers.is_empty() && routes.is_empty() && policies.is_empty() && session_keys.is_none()
+        let Self { version: _, snapshot, issuers, routes, policies, session_keys, request_state } = self;
+        let has_entries = !issuers.is_empty() || !routes.is_empty() || !policies.is_empty();
+        !snapshot && !has_entries && session_keys.is_none() && request_state.is_none()
     }
 
     /// The config after this update. An entry that equals the one in `base` keeps its address, even in a snapshot, so
     /// that a gateway can keep what it built from it.
     pub fn apply(&self, base: &Config) -> Config {
         let kept_keys = if self.snapshot { &[] } else { base.session_keys.as_slice() };
+        let kept_sealing = if self.snapshot { StateSealing::Off } else { base.request_state };
         Config {
             issuers: self.patch(&base.issuers, &self.issuers),
             routes: self.patch(&base.routes, &self.routes),
             policies: self.patch(&base.policies, &self.policies),
             session_keys: self.session_keys.as_deref().unwrap_or(kept_keys).to_vec(),
-            request_state: base.request_state,
+            request_state: self.request_state.unwrap_or(kept_sealing),
         }
     }
 
@@ -176,7 +205,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let mut any = || {
             let routes: Vec<_> = (0..random.usize(..8)).map(|_| (random.u8(..8), random.u8(..2))).collect();
-            config(routes, &["k1", "k2"][..random.usize(..3)])
+            let request_state = [StateSealing::Off, StateSealing::Optional, StateSealing::Required][random.usize(..3)];
+            Config { request_state, ..config(routes, &["k1", "k2"][..random.usize(..3)]) }
         };
         for _ in 0..500 {
             let (base, next) = (any(), any());

@@ -38,16 +38,11 @@ pub async fn save<K: Resource + Clone + Debug + Serialize + DeserializeOwned>(
     api: &Api<K>,
     object: &K,
 ) -> kube::Result<K> {
-    let params = PostParams { field_manager: Some(crate::MANAGER.into()), ..PostParams::default() };
+    let params = PostParams { field_manager: Some(crate::api::MANAGER.into()), ..PostParams::default() };
     match object.meta().resource_version {
         Some(_) => api.replace(&object.name_any(), &params, object).await,
         None => api.create(&params, object).await,
     }
-}
-
-/// Whether a write failed only because another came first.
-pub fn lost_race(error: &kube::Error) -> bool {
-    crate::api_status(error) == Some(409)
 }
 
 /// A Secret and the state in it. One that does not exist yet has no state.

@@ -8,7 +8,7 @@ use k8s_openapi::{
     jiff::Timestamp,
 };
 use mcpgate_crds::{Held, Status, condition};
-use mcpgate_policy::{Class, Diagnostic};
+use mcpgate_policy::{Class, Diagnostic, stream::Features};
 
 use crate::stream::{Progress, State};
 
@@ -38,13 +38,14 @@ pub enum Rollout {
 }
 
 impl Rollout {
-    pub fn new(gateways: &[Progress], needs: u64) -> Self {
-        let lagging: Vec<_> = gateways.iter().filter(|gateway| gateway.acked < needs).collect();
+    /// For a resource that is in the versions from `serial` on, and needs these features.
+    pub fn new(gateways: &[Progress], serial: u64, features: Features) -> Self {
+        let lagging: Vec<_> = gateways.iter().filter(|gateway| gateway.acked < serial).collect();
         if gateways.is_empty() {
             return Self::Incomplete(verdict(false, "NoGateways", "no gateway is running"));
         }
         if lagging.is_empty() {
-            return Self::Done;
+            return too_old(gateways, features).map_or(Self::Done, Self::Incomplete);
         }
         // A rejection's own words may name another tenant's objects, so they stay in the operator's log.
         let names = list(&lagging, |Progress { name, state, .. }| match state {
@@ -56,6 +57,15 @@ impl Rollout {
         let reason = if rejected { "GatewayRejected" } else { "Pending" };
         Self::Incomplete(verdict(false, reason, format!("not yet acknowledged by {names}")))
     }
+}
+
+/// Names the gateways that lack some of these features, if there are any.
+fn too_old(gateways: &[Progress], features: Features) -> Option<Verdict> {
+    let missing = |gateway: &Progress| features.without(gateway.features.unwrap_or(Features::ALL));
+    let old: Vec<_> = gateways.iter().filter(|gateway| !missing(gateway).is_empty()).collect();
+    let names = list(&old, |gateway| format!("{} lacks {}", gateway.name, missing(gateway).names().join(", ")));
+    let message = format!("routes that need a newer gateway answer 503 on these until they are upgraded: {names}");
+    (!old.is_empty()).then(|| verdict(false, "GatewayTooOld", message))
 }
 
 /// What compiling found. A verdict is absent where there is nothing to say.
@@ -168,7 +178,7 @@ mod tests {
     }
 
     fn gateway(acked: u64, state: State) -> Progress {
-        Progress { name: format!("pod-{acked}"), acked, state }
+        Progress { name: format!("pod-{acked}"), acked, state, features: Some(Features::ALL) }
     }
 
     /// The first letter of each condition's status, then Ready's reason.
@@ -180,7 +190,7 @@ mod tests {
     ) -> String {
         let found = found.map(|(severity, class)| diagnostic(severity, class));
         let assessment = Assessment::new(&Vec::from_iter(&found), routes, is_guardrail, None);
-        let status = assessment.status(&Rollout::new(gateways, 2), 1, &Status::default());
+        let status = assessment.status(&Rollout::new(gateways, 2, Features::ALL), 1, &Status::default());
         let letters: String =
             status.conditions.iter().filter_map(|condition| condition.status.chars().next()).collect();
         format!("{letters} {}", find(&status, condition::READY).unwrap().reason)
@@ -193,6 +203,10 @@ mod tests {
             (vec![], "TTFF NoGateways"),
             (vec![current.clone(), gateway(3, State::Disconnected)], "TTTT Enforced"),
             (vec![current.clone(), gateway(1, State::Disconnected)], "TTFF Pending"),
+            (
+                vec![current.clone(), Progress { features: Some(<_>::default()), ..current.clone() }],
+                "TTFF GatewayTooOld",
+            ),
             (vec![current, gateway(1, State::Rejecting)], "TTFF GatewayRejected"),
         ] {
             assert_eq!(summary(None, None, false, &gateways), expected);

@@ -1,0 +1,27 @@
+//! What the status writer remembers about one generation of a resource.
+
+use mcpgate_policy::stream::Features;
+use tokio::time::Instant;
+
+use crate::conditions::{Assessment, Rollout};
+
+#[derive(Default)]
+pub struct Tracking {
+    pub assessment: Option<Assessment>,
+    /// The serial that a gateway must have acknowledged to enforce the resource as it is now.
+    pub serial: u64,
+    /// The features that a gateway must know to enforce it.
+    pub features: Features,
+    pub lagging_since: Option<Instant>,
+    /// The rollout that the stored status is known to describe.
+    pub confirmed: Option<Rollout>,
+    /// When a status was last sent, until the watch shows it.
+    pub written: Option<Instant>,
+}
+
+impl Tracking {
+    /// Has the stored status compared again, because the stored object has changed.
+    pub fn invalidate(&mut self) {
+        (self.confirmed, self.written) = (None, None);
+    }
+}
