@@ -30,6 +30,11 @@ pub async fn verify_token(issuers: &[Arc<config::Issuer>], public_url: &str, tok
     identified.map(|(_, identity)| identity.caller).map_err(|rejection| rejection.to_string())
 }
 
+/// Refuses a caller whose claims say that the token is not for access, as those of a refresh token do.
+pub fn check_token_type(caller: &Caller) -> Result<(), String> {
+    authenticate::check_purpose(None, caller.claims()).map_err(|rejection| rejection.to_string())
+}
+
 /// All the tools of a live MCP server of either era.
 pub async fn live_catalogue(url: &str, bearer: Option<&str>) -> Result<Vec<Value>, String> {
     let (destination, path) = Destination::parse(url, &Tls::default())?;

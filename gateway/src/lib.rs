@@ -41,7 +41,7 @@ use std::{
 
 pub use forward::forwards_method;
 pub use gateway::{Configurator, Gateway, Rejected, StartError};
-pub use inspect::{live_catalogue, verify_token};
+pub use inspect::{check_token_type, live_catalogue, verify_token};
 pub use options::{Limits, Options};
 pub use subscribe::Subscription;
 pub use table::locate;

@@ -32,7 +32,9 @@ pub fn seal(exchange: &Exchange, backend: &str, result: &Object<'_>, edits: &mut
 /// names an item.
 pub fn open(exchange: &Exchange, message: &Message<'_>, backend: Option<usize>) -> Result<Option<String>, Foreign> {
     let Some(given) = &message.request_state else { return Ok(None) };
-    let backend = backend.and_then(|index| exchange.route.backends.get(index));
+    // A message that names neither an item nor a task goes to the first backend.
+    let backend =
+        backend.or(message.tasks.is_empty().then_some(0)).and_then(|index| exchange.route.backends.get(index));
     match exchange.open::<Sealed>(Purpose::RequestState, &*given.value) {
         Some((giver, state)) if backend.is_none_or(|backend| backend.config.name == giver) => Ok(Some(state)),
         None if sealing(exchange) != StateSealing::Required => Ok(None),

@@ -73,7 +73,8 @@ impl Route {
     /// Whether every caller gets the same lists from both.
     pub fn has_lists_of(&self, other: &Self) -> bool {
         let same_view = |(a, b): (&config::Backend, &config::Backend)| {
-            (&a.prefix, &a.expose, &a.modes) == (&b.prefix, &b.expose, &b.modes)
+            (&a.prefix, &a.expose, &a.modes, &a.headers, &a.forward_query)
+                == (&b.prefix, &b.expose, &b.modes, &b.headers, &b.forward_query)
         };
         same_items(&self.policies, &other.policies)
             && self.has_backends_of(other)

@@ -102,7 +102,7 @@ impl Caller {
         })
     }
 
-    pub(crate) fn claims(&self) -> &Map<String, Value> {
+    pub fn claims(&self) -> &Map<String, Value> {
         &self.claims
     }
 

@@ -13,6 +13,7 @@ use mcpgate_policy::Caller;
 
 pub use cache::TokenCache;
 pub use issuer::Issuer;
+pub use token::check_purpose;
 use token::{Audience, Jwt};
 
 use crate::{

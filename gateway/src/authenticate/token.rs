@@ -66,7 +66,8 @@ pub fn check_purpose(media_type: Option<&Value>, claims: &Claims) -> Result<(), 
     const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
     let media_type = media_type.and_then(label).unwrap_or_default();
     let typ = claims.get("typ").and_then(label).unwrap_or_default();
-    let others = ["token_type", "token_use", "tokenType", "type"].map(|name| claims.get(name).and_then(label));
+    let others =
+        ["token_type", "token_use", "tokenName", "tokenType", "type"].map(|name| claims.get(name).and_then(label));
     let says = |word: &str| [&media_type, &typ].into_iter().chain(others.iter().flatten()).any(|it| it == word);
     // Keycloak calls its long-lived refresh tokens "Offline".
     if says("refresh") || media_type == "rt" || typ == "offline" {

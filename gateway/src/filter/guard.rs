@@ -28,8 +28,9 @@ pub struct Guard {
     replacing: bool,
     has_content: bool,
     has_params: bool,
-    /// The result has a task id or a `requestState`, or is of a kind that has one.
-    needs_seal: bool,
+    has_task: bool,
+    /// The result asks for more input, and so may have a `requestState` to seal, even beside content.
+    asks_for_input: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -48,7 +49,10 @@ impl Guard {
     /// Whether a message that starts like this can stream, because nothing in it needs the filter.
     pub fn lets_stream(start: &[u8]) -> bool {
         let mut guard = Self::default();
-        guard.scan(start).is_ok() && !guard.has_params && (guard.has_content || !guard.needs_seal)
+        guard.scan(start).is_ok()
+            && !guard.has_params
+            && !guard.asks_for_input
+            && (guard.has_content || !guard.has_task)
     }
 
     /// The next bytes of the message, with or without the framing of an event.
@@ -124,7 +128,8 @@ impl Guard {
             self.has_params |= key == "params";
         } else if self.depth == 2 && self.in_result {
             self.has_content |= CONTENT_KEYS.contains(&key);
-            self.needs_seal |= matches!(key, "task" | "taskId" | "inputRequests" | "requestState");
+            self.has_task |= matches!(key, "task" | "taskId");
+            self.asks_for_input |= matches!(key, "inputRequests" | "requestState");
             self.value = match List::with_key(key) {
                 Some(_) => Value::List,
                 None if key == "cacheScope" => Value::CacheScope,

@@ -244,7 +244,7 @@ impl Backend {
             headers.extend(credential.clone());
             if let Some(session) = link.session.as_deref().and_then(|id| HeaderValue::from_str(id).ok()) {
                 headers.insert(&MCP_SESSION, session);
-                headers.extend(link.cookies.as_deref().and_then(|it| it.parse().ok()).map(|it| (header::COOKIE, it)));
+                link.cookies.iter().for_each(|cookies| cookies::add(cookies, &mut headers));
             }
             match destination.send(request.method.clone(), path.clone(), headers, request.body.clone()).await {
                 // The client's token was good. Passing this on would send it to log in again, for nothing.

@@ -1,7 +1,7 @@
 //! A session's cookies. A load balancer in front of a backend finds the session's server by a cookie that it sets at
 //! `initialize`. The cookie is sealed into the session id, so the client never sees it.
 
-use http::{HeaderMap, header};
+use http::{HeaderMap, HeaderValue, header};
 
 /// They make the session id longer, and that must fit in a header.
 const MAX_BYTES: usize = 2048;
@@ -32,4 +32,15 @@ pub fn set_by(headers: &HeaderMap) -> Option<String> {
         }
     }
     (!joined.is_empty()).then_some(joined)
+}
+
+/// Adds a session's cookies to a request. They join a credential that is a cookie, since a server may read only one
+/// `Cookie` header.
+pub fn add(cookies: &str, headers: &mut HeaderMap) {
+    let mut joined = headers.get(header::COOKIE).map(|own| [own.as_bytes(), b"; "].concat()).unwrap_or_default();
+    joined.extend(cookies.as_bytes());
+    if let Ok(mut value) = HeaderValue::from_bytes(&joined) {
+        value.set_sensitive(true);
+        headers.insert(header::COOKIE, value);
+    }
 }

@@ -104,6 +104,7 @@ async fn exchange_token(exchange: &Exchange, config: &TokenExchange, token: &str
     let failed = |why: &str| Failure::Credentials(format!("the token exchange failed: {why}"));
     let asked = unix_time();
     let fetch = Fetch::oauth(&config.url, &config.tls, &config.client_id, &config.client_secret, &form);
+    let login = fetch.headers.get(AUTHORIZATION).cloned();
     let response = fetch.send().await.map_err(|error| failed(&error))?;
     let answer: Answer = serde_json::from_slice(response.body()).unwrap_or_default();
     let Some(issued) = answer.access_token.filter(|issued| response.status().is_success() && !issued.is_empty()) else {
@@ -113,7 +114,8 @@ async fn exchange_token(exchange: &Exchange, config: &TokenExchange, token: &str
         if let Some(description) =
             answer.error_description.as_ref().and_then(Value::as_str).filter(|_| crate::may_warn())
         {
-            let error_description = redact(description, [token, config.client_secret.expose()]);
+            let login = login.as_ref().and_then(|it| it.to_str().ok()?.strip_prefix("Basic ")).unwrap_or_default();
+            let error_description = redact(description, [token, config.client_secret.expose(), login]);
             tracing::warn!(
                 route = exchange.route.key,
                 error = code,
@@ -130,7 +132,7 @@ async fn exchange_token(exchange: &Exchange, config: &TokenExchange, token: &str
 }
 
 /// An issuer's own words, fit for the log. Any word that could be part of a secret or of a token is left out.
-fn redact(text: &str, secrets: [&str; 2]) -> String {
+fn redact(text: &str, secrets: [&str; 3]) -> String {
     const HIDDEN: &str = "[hidden]";
     let text = secrets.iter().filter(|it| !it.is_empty()).fold(text.to_owned(), |text, it| text.replace(it, HIDDEN));
     let could_be_secret = |run: &str| {

@@ -21,8 +21,13 @@ fn stays_with_gateway(name: &str) -> bool {
 
 /// The headers of MCP, HTTP and tracing, which pass whatever `headers.forward` lists.
 fn is_standard(name: &str) -> bool {
-    ["mcp-", "accept", "content-", "if-", "x-b3-"].iter().any(|start| name.starts_with(start))
-        || matches!(name, "b3" | "baggage" | "cache-control" | "range" | "traceparent" | "tracestate" | "user-agent")
+    const HTTP: &str = "accept accept-charset accept-encoding accept-language cache-control content-digest \
+        content-disposition content-encoding content-language content-range content-type if-match if-modified-since \
+        if-none-match if-range if-unmodified-since last-event-id range user-agent";
+    name.starts_with("mcp-")
+        || name.starts_with("x-b3-")
+        || matches!(name, "b3" | "baggage" | "traceparent" | "tracestate")
+        || HTTP.split(' ').any(|known| known == name)
 }
 
 /// Headers that would have an MCP server answer with something other than one whole, plain reply.
@@ -42,9 +47,9 @@ pub fn remove_connection_options(headers: &mut HeaderMap) {
     }
 }
 
-/// CGI and its heirs read `_` in a name as `-`.
+/// Whether a server could take the two for one header. CGI and its heirs do not tell `-`, `_` and `.` apart.
 fn same_name(a: &str, b: &str) -> bool {
-    let plain = |byte: u8| if byte == b'_' { b'-' } else { byte };
+    let plain = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
     a.len() == b.len() && a.bytes().map(plain).eq(b.bytes().map(plain))
 }
 
@@ -92,7 +97,9 @@ pub fn forwarded<'a>(
         match () {
             () if dropped => false,
             () if is_token_copy(name) => is_listed(),
-            () if is_forwarding(name) || holds_token(value) => false,
+            () if is_forwarding(name) => false,
+            // `Mcp-*` headers only repeat the body, and a server refuses a call that lacks one.
+            () if holds_token(value) && !name.starts_with("mcp-") => false,
             () if name == "origin" => is_listed(),
             () => settings.forward.is_none() || is_standard(key.as_str()) || is_listed(),
         }
@@ -115,7 +122,9 @@ pub fn to_backend(exchange: &Exchange, backend: &Backend, request: &Outgoing) ->
         headers.insert(name, value.clone());
     }
     for (name, value) in &backend.config.headers.set {
-        headers.extend(HeaderName::from_bytes(name.as_bytes()).ok().zip(value.parse().ok()));
+        if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name.as_bytes()), value.parse()) {
+            headers.insert(name, value);
+        }
     }
     for (name, claim) in &backend.config.claim_headers {
         let value = exchange.identity.caller.claim(claim).and_then(|value| match value {

@@ -10,8 +10,7 @@ use crate::{exchange::Exchange, refusal::Refusal};
 
 /// Refuses a request that repeats a parameter which is passed on, because servers differ on which value counts.
 pub fn check(exchange: &Exchange) -> Result<(), Refusal> {
-    let mut names = exchange.route.config.backends.iter().flat_map(|backend| &backend.forward_query);
-    match names.find(|name| exchange.inbound.query().filter(|(given, _)| given == *name).nth(1).is_some()) {
+    match exchange.route.config.repeated_parameter(exchange.inbound.head.uri.query().unwrap_or_default()) {
         Some(name) => Err(Refusal::invalid(format!("The query parameter {name} is repeated"))),
         None => Ok(()),
     }
@@ -19,6 +18,9 @@ pub fn check(exchange: &Exchange) -> Result<(), Refusal> {
 
 /// The parameters that the backend gets. They are encoded afresh, so that it reads the values that rules saw.
 pub fn forwarded(exchange: &Exchange, backend: &Backend) -> String {
+    if backend.config.forward_query.is_empty() {
+        return String::new();
+    }
     let listed = |(name, _): &(Cow<'_, str>, _)| backend.config.forward_query.iter().any(|it| it == name);
     let query =
         form_urlencoded::Serializer::new(String::new()).extend_pairs(exchange.inbound.query().filter(listed)).finish();
@@ -28,9 +30,6 @@ pub fn forwarded(exchange: &Exchange, backend: &Backend) -> String {
 
 /// The target with the forwarded parameters after its own.
 pub fn append(exchange: &Exchange, backend: &Backend, target: &PathAndQuery) -> Option<PathAndQuery> {
-    if backend.config.forward_query.is_empty() {
-        return Some(target.clone());
-    }
     match (forwarded(exchange, backend), target.query()) {
         (query, _) if query.is_empty() => Some(target.clone()),
         (query, Some(_)) => format!("{target}&{query}").parse().ok(),

@@ -124,6 +124,10 @@ impl<'a> Message<'a> {
         let related_task = meta.object(RELATED_TASK).and_then(|task| task.string("taskId"));
         let related_task = related_task.map_err(within(RELATED_TASK))?;
         let request_state = params.string(REQUEST_STATE).map_err(within(REQUEST_STATE))?;
+        // A server in Python may take the name of its own field for that key, which would get around the seal.
+        if matches!(method, Method::Use(_)) && params.has("request_state") {
+            return Err(Refusal::invalid("request_state: write it as requestState"));
+        }
         let request_state = request_state.filter(|state| !state.value.is_empty());
         let (items, tasks) = subjects(method, &params)?;
         Ok(Self { text, id, method, method_name, params, meta, items, tasks, related_task, request_state })

@@ -42,7 +42,7 @@ async fn a_route_may_name_its_own_url_and_scopes() {
 async fn other_well_known_paths_are_404() {
     let (_backend, gateway) = standard().await;
     for path in [
-        METADATA,
+        &format!("{METADATA}mcp"),
         &format!("{METADATA}/other"),
         "/.well-known/oauth-authorization-server/mcp",
         "/mcp/.well-known/openid-configuration",

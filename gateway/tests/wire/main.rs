@@ -1,6 +1,10 @@
 //! The gateway, in process, between a plain HTTP client and scripted servers that misbehave as real ones will not.
 #![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic, clippy::expect_used)]
 
+mod addresses;
+mod backend_headers;
+mod backend_query;
+mod cookies;
 mod credentials;
 mod decisions;
 mod keys;
@@ -12,9 +16,11 @@ mod merged;
 mod merged_servers;
 mod redirects;
 mod replies;
+mod request_state;
 mod requests;
 mod sessions;
 mod streams;
 mod support;
+mod token_types;
 mod tokens;
 mod transport;

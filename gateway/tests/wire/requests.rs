@@ -206,7 +206,7 @@ async fn an_odd_path_gets_full_enforcement_or_404() {
     let (backend, gateway) = standard().await;
     let paths = [
         "//mcp",
-        "/mcp/",
+        "/mcp//",
         "/mcp/x",
         "/MCP",
         "/x/../mcp",

@@ -71,6 +71,18 @@ async fn a_backend_is_verified_and_spoken_to_in_its_own_version_over_one_connect
 }
 
 #[tokio::test]
+async fn a_fixed_host_reaches_the_backend_in_both_versions_and_its_certificate_still_names_the_url() {
+    for protocol in ["h2", "http/1.1"] {
+        let (backend, ca) = tls_server(protocol, mcp).await;
+        let mut resources = Resources::new(&backend);
+        resources.backend()["tls"] = json!({"caSecretRef": resources.secret("ca", &ca)});
+        resources.backend()["headers"] = json!({"set": {"Host": "inner.example:8080"}});
+        resources.start().call("ok").await.result();
+        assert_eq!(backend.last().host, "inner.example:8080", "{protocol}");
+    }
+}
+
+#[tokio::test]
 async fn a_backend_that_closed_its_idle_connections_is_dialled_again() {
     let (mut backend, gateway) = standard().await;
     gateway.call("ok").await.result();

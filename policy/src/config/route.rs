@@ -32,6 +32,19 @@ pub struct Route {
 }
 
 impl Route {
+    /// A parameter that some backend's `forwardQuery` lists and that this query gives more than once.
+    pub fn repeated_parameter(&self, query: &str) -> Option<&str> {
+        if query.is_empty() {
+            return None;
+        }
+        let listed = self.backends.iter().flat_map(|backend| &backend.forward_query);
+        let mut counts: BTreeMap<&str, usize> = listed.map(|name| (name.as_str(), 0)).collect();
+        for (name, _) in url::form_urlencoded::parse(query.as_bytes()) {
+            counts.get_mut(&*name).into_iter().for_each(|count| *count += 1);
+        }
+        counts.into_iter().find_map(|(name, count)| (count > 1).then_some(name))
+    }
+
     /// The backend that owns a tool or prompt, given the name that the client sees, and the backend's own name for it.
     /// If several backends have no prefix, this is the first of the [`candidates`](Self::candidates).
     pub fn locate<'a>(&self, name: &'a str) -> Option<(usize, &'a str)> {

@@ -80,6 +80,7 @@ fn principal(caller: &Caller, mapping: ClaimMapping) -> Option<Map<String, Value
             principal.insert((*field).into(), value.clone());
         }
     }
+    principal.extend(caller.subject().map(|subject| ("sub".to_owned(), subject.into())));
     let member_of = caller.names(Facet::Group)?;
     if !member_of.is_empty() {
         principal.entry(groups).or_insert_with(|| member_of.into());

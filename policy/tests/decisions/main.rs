@@ -1,6 +1,8 @@
 //! Resources in, decisions and diagnostics out, through the crate's public interface.
 #![cfg(test)]
 
+mod audiences;
+mod backends;
 mod broken;
 mod cedar;
 mod cel;

@@ -40,6 +40,18 @@ impl Resources {
         &mut self.route["backends"][0]
     }
 
+    /// Makes the route a merged one, on which the tool `ok` is `one_ok` and `two_ok`.
+    pub fn merge_with(&mut self, two: &Server) {
+        self.route["backends"].as_array_mut().unwrap().push(json!({"name": "two", "url": two.url("/mcp")}));
+        self.policy = allowing(&["*_ok"]);
+    }
+
+    /// Makes the route a plain HTTP one at `/api`, open to whoever has a token.
+    pub fn make_plain(&mut self) {
+        (self.route["protocol"], self.route["path"]) = (json!("Http"), json!("/api"));
+        self.policy = json!({"http": {"rules": ["true"]}});
+    }
+
     pub fn add(&mut self, kind: &str, name: &str, spec: Value) {
         self.others.push(resource(kind, name, spec));
     }

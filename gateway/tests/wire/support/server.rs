@@ -20,6 +20,8 @@ use tokio_rustls::TlsAcceptor;
 #[derive(Clone, Debug)]
 pub struct Seen {
     pub http_method: String,
+    /// The `Host` header, or the authority in HTTP/2.
+    pub host: String,
     pub target: String,
     pub version: Version,
     pub peer: SocketAddr,
@@ -250,7 +252,10 @@ async fn answer(
     let text = String::from_utf8_lossy(&body.collect().await.unwrap().to_bytes()).into_owned();
     let (json, target) =
         (serde_json::from_str(&text).unwrap_or_default(), head.uri.path_and_query().unwrap().to_string());
+    let host = head.headers.get("host").map(|host| host.to_str().unwrap());
+    let host = host.or(head.uri.authority().map(|it| it.as_str())).unwrap_or_default().to_owned();
     let seen = Seen {
+        host,
         http_method: head.method.to_string(),
         target,
         version: head.version,
