@@ -76,7 +76,7 @@ struct RequestArgs {
     /// [default: POST, or GET on an Http route]
     #[arg(long)]
     method: Option<String>,
-    /// [default: the route's]
+    /// May end in a query [default: the route's]
     #[arg(long)]
     path: Option<String>,
     /// [default: the route's first hostname, or localhost]
@@ -118,7 +118,7 @@ impl Args {
         route.check_backend(self.backend.as_deref())?;
         ensure!(thing.is_some() || route.is_http(), "give --tool, --prompt or --resource");
 
-        let (caller, rejection) = match self.verify(route)? {
+        let (caller, rejection) = match self.verify(&review, route)? {
             Some(Ok(caller)) => (Some(caller), None),
             Some(Err(why)) => {
                 (None, Some(Answer::refusal("invalid_token", format!("the token is not accepted: {why}"))))
@@ -142,13 +142,12 @@ impl Args {
     }
 
     /// The token's holder or why it is refused, if there is a token and the route reads one.
-    fn verify(&self, route: &Route) -> anyhow::Result<Option<Result<Caller, String>>> {
+    fn verify(&self, review: &Review, route: &Route) -> anyhow::Result<Option<Result<Caller, String>>> {
         let reads_tokens = route.config.auth != Auth::Unauthenticated && route.config.unavailable.is_none();
         let Some(token) = self.token.as_deref().filter(|_| reads_tokens) else { return Ok(None) };
         let token = flags::text_or_file(token)?;
-        let default_url = format!("{}{}", self.public_url.trim_end_matches('/'), route.config.path);
-        let url = route.config.public_url.as_deref().unwrap_or(&default_url);
-        let verified = mcpgate_gateway::verify_token(&route.issuers, url, token.trim_start_matches("Bearer "));
+        let url = review.config.public_urls(&self.public_url).remove(route.key.as_str()).unwrap_or_default();
+        let verified = mcpgate_gateway::verify_token(&route.issuers, &url, token.trim_start_matches("Bearer "));
         Ok(Some(process::runtime()?.block_on(verified)))
     }
 }

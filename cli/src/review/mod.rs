@@ -30,6 +30,7 @@ pub struct Review {
     pub has_errors: bool,
     /// By `namespace/name`.
     pub routes: BTreeMap<String, Route>,
+    pub config: Config,
     /// The policies that apply to none of the routes.
     strays: BTreeMap<String, Arc<config::Policy>>,
 }
@@ -56,7 +57,8 @@ impl Review {
         );
         let mut strays = compiled.config.policies.clone();
         strays.retain(|key, _| compiled.targets.get(key) == Some(&0));
-        Ok(Self { files, has_errors: compiled.has_errors(), routes: routes(&compiled.config), strays })
+        let (has_errors, config) = (compiled.has_errors(), compiled.config);
+        Ok(Self { files, has_errors, routes: routes(&config), config, strays })
     }
 
     /// The route of this name, with or without its namespace. Without a name, the only route.

@@ -28,6 +28,8 @@ pub struct Persona {
     pub claims: Object,
     /// They go into whichever claim the route's issuer reads groups from.
     groups: Vec<String>,
+    /// The claims are a real token's. Those of a made-up caller have the subject in `sub`, whatever the issuer reads.
+    from_file: bool,
 }
 
 #[derive(clap::Args)]
@@ -53,7 +55,7 @@ fn read(path: &Path) -> anyhow::Result<Vec<Persona>> {
     let persona = |(name, claims): (String, Value)| {
         let claims =
             serde_json::from_value(claims).with_context(|| format!("{}: the claims of {name}", path.display()))?;
-        Ok(Persona { name, claims, groups: Vec::new() })
+        Ok(Persona { name, claims, groups: Vec::new(), from_file: true })
     };
     file.callers.into_iter().map(persona).collect()
 }
@@ -87,7 +89,7 @@ pub fn of_rule(rule: &Rule, policy: &Policy) -> Vec<Persona> {
     let holder = Persona {
         name: format!("scope:{scope}"),
         claims: Object::from_iter([("scope".into(), scope.into())]),
-        groups: Vec::new(),
+        ..Persona::default()
     };
     let scoped: Vec<Persona> = bare.iter().filter(|_| !rule.scopes.is_empty()).filter_map(|p| p.and(&holder)).collect();
     [bare, scoped].concat()
@@ -98,13 +100,13 @@ fn of_subject(subject: &str, policy: &Policy) -> Vec<Persona> {
     let with = |claim: &str, value: Value| Persona {
         name: subject.into(),
         claims: Object::from_iter([(claim.into(), value)]),
-        groups: Vec::new(),
+        ..Persona::default()
     };
     match subject.split_once(':') {
         Some(("user", name)) if name != "*" => vec![with("sub", name.into())],
         Some(("client", name)) => vec![with("client_id", name.into())],
         Some(("group", name)) => {
-            vec![Persona { name: subject.into(), claims: Object::new(), groups: vec![name.into()] }]
+            vec![Persona { name: subject.into(), groups: vec![name.into()], ..Persona::default() }]
         }
         Some(("role", name)) => {
             let Some(roles) = &policy.roles else { return Vec::new() };
@@ -144,13 +146,20 @@ impl Persona {
             name: format!("{} + {}", self.name, other.name),
             claims,
             groups: [&*self.groups, &other.groups].concat(),
+            from_file: false,
         })
     }
 
     pub fn on(&self, route: &Route) -> Caller {
         let mut claims = self.claims.clone();
-        claims.entry("sub").or_insert(SOMEONE.into());
-        if let Some(claim) = route.group_claims(&claims).first().filter(|_| !self.groups.is_empty()) {
+        if !self.from_file {
+            let subject = claims.entry("sub").or_insert(SOMEONE.into()).clone();
+            claims.entry(route.subject_claim(&claims)).or_insert(subject);
+        } else if route.caller(claims.clone()).subject().is_none() {
+            claims.entry(route.subject_claim(&claims)).or_insert(SOMEONE.into());
+        }
+        let group_claim = route.issuer_of(&claims).and_then(|issuer| issuer.group_claims.first());
+        if let Some(claim) = group_claim.filter(|_| !self.groups.is_empty()) {
             let groups = claims.get(claim).into_iter().flat_map(words).chain(self.groups.iter().cloned()).collect();
             claims.insert(claim.clone(), groups);
         }

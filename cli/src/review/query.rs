@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, net::IpAddr};
 
 use mcpgate_policy::{
-    Arguments, Caller, Decision, Item, Kind, Outcome, Reason, Request, Step, Verdict,
-    config::{Auth, Protocol},
+    Arguments, Caller, Decision, Headers, Item, Kind, Outcome, Reason, Request, Step, Verdict,
+    config::{Auth, Issuer, Protocol},
     did_you_mean,
 };
 use serde::{Deserialize, Serialize};
@@ -69,6 +69,29 @@ pub struct Http {
     pub host: Option<String>,
     pub headers: BTreeMap<String, String>,
     pub source: Option<IpAddr>,
+}
+
+impl Http {
+    fn query(&self) -> &str {
+        let target = self.path.as_deref().and_then(|path| path.split('#').next());
+        target.and_then(|target| target.split_once('?')).map_or("", |(_, query)| query)
+    }
+}
+
+impl Headers for Http {
+    fn visit(&self, each: &mut dyn FnMut(&str, &str)) {
+        for (name, value) in &self.headers {
+            let name = name.to_ascii_lowercase();
+            // The gateway hides these from rules.
+            if !["authorization", "cookie", "proxy-authorization"].contains(&name.as_str()) {
+                each(&name, value);
+            }
+        }
+    }
+
+    fn visit_query(&self, each: &mut dyn FnMut(&str, &str)) {
+        url::form_urlencoded::parse(self.query().as_bytes()).for_each(|(name, value)| each(&name, &value));
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -165,14 +188,22 @@ impl Route {
         if let Some(name) = self.issuers.first().and_then(|issuer| issuer.issuer.as_deref()) {
             claims.entry("iss").or_insert(name.into());
         }
-        let group_claims = self.group_claims(&claims).to_vec();
-        Caller::new(claims, &group_claims)
+        match self.issuer_of(&claims) {
+            Some(issuer) => Caller::of_issuer(claims, issuer),
+            None => Caller::new(claims, &[]),
+        }
     }
 
-    pub fn group_claims(&self, claims: &Object) -> &[String] {
+    /// The issuer that the claims name, or else the route's first.
+    pub fn issuer_of(&self, claims: &Object) -> Option<&Issuer> {
         let named =
             self.issuers.iter().find(|issuer| issuer.issuer.as_deref() == claims.get("iss").and_then(Value::as_str));
-        named.or(self.issuers.first()).map_or(&[], |issuer| &issuer.group_claims)
+        named.or(self.issuers.first()).map(|issuer| &**issuer)
+    }
+
+    /// The claim in which that issuer first looks for the subject.
+    pub fn subject_claim(&self, claims: &Object) -> String {
+        self.issuer_of(claims).and_then(|issuer| issuer.subject_claims.first().cloned()).unwrap_or_else(|| "sub".into())
     }
 
     /// An issuer that is named only by its discovery document could be any.
@@ -225,17 +256,16 @@ impl Route {
             Some(_) => return (Answer::refusal("invalid_token", "iss names none of the route's issuers"), Vec::new()),
             None => return (Answer::refusal("unauthenticated", "the route needs a token"), Vec::new()),
         };
-        // The gateway shows no rule these.
-        let headers = query.http.headers.iter().map(|(name, value)| (name.to_ascii_lowercase(), value.clone()));
-        let headers: Vec<_> = headers
-            .filter(|(name, _)| !["authorization", "cookie", "proxy-authorization"].contains(&name.as_str()))
-            .collect();
+        let method = query.http.method.as_deref().unwrap_or(if self.is_http() { "GET" } else { "POST" });
+        if let Some(refusal) = self.refuse_before_rules(caller, method, query.http) {
+            return (refusal, Vec::new());
+        }
         let request = Request {
             mcp_method: query.thing.map_or("", |thing| thing.kind.method()),
-            method: query.http.method.as_deref().unwrap_or(if self.is_http() { "GET" } else { "POST" }),
+            method,
             path: &path,
             host: &host,
-            headers: &headers,
+            headers: query.http,
             source: query.http.source,
         };
         let admission = Answer::from(engine.admit(caller, &request));
@@ -261,6 +291,18 @@ impl Route {
         }
         steps.extend(explain.then(|| engine.explain(caller, &request, &item)).into_iter().flatten());
         (answer, steps)
+    }
+
+    /// The gateway's answer, if it refuses the request whatever the policies say.
+    fn refuse_before_rules(&self, caller: &Caller, method: &str, http: &Http) -> Option<Answer> {
+        if let Err(why) = mcpgate_gateway::check_token_type(caller) {
+            return Some(Answer::refusal("invalid_token", why));
+        }
+        if !mcpgate_gateway::forwards_method(method) {
+            return Some(Answer::refusal("http_method_not_allowed", format!("no route passes on {method}")));
+        }
+        let repeated = self.config.repeated_parameter(http.query())?;
+        Some(Answer::refusal("invalid_request", format!("the query parameter {repeated} is repeated")))
     }
 
     /// The thing on each backend that could have it.

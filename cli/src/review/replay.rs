@@ -4,7 +4,7 @@
 //! the caller, decides as the record says; otherwise something that it depended on is missing.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     io::{BufRead, BufReader, Read},
     path::Path,
 };
@@ -103,21 +103,24 @@ impl Replay {
             method => Kind::ALL.into_iter().find(|kind| kind.method() == method),
         };
         let name = name.filter(|_| kind.is_some() || old.is_http()).ok_or("they are not a call, a get or a read")?;
+        let with_issuer = |mut claims: Object| {
+            claims.extend(issuer.clone().map(|issuer| ("iss".into(), issuer.into())));
+            claims
+        };
         let is_caller = |claims: &Object| {
-            let text = |name| claims.get(name).and_then(|value| value.as_str());
-            text("sub") == subject.as_deref() && text("iss").is_none_or(|own| Some(own) == issuer.as_deref())
+            let own_issuer = claims.get("iss").and_then(|value| value.as_str());
+            own_issuer.is_none_or(|own| Some(own) == issuer.as_deref())
+                && old.caller(with_issuer(claims.clone())).subject() == subject.as_deref()
         };
         let described =
             sample.personas.into_iter().flatten().map(|persona| &persona.claims).find(|claims| is_caller(claims));
         if subject.is_some() && described.is_none() && reads_more_than_the_subject(old, new) {
             return Err("the policies read claims that records do not hold; describe their callers with --callers");
         }
-        let mut claims = described.cloned().unwrap_or_default();
-        claims.extend(
-            [("sub", &subject), ("iss", &issuer)]
-                .into_iter()
-                .filter_map(|(key, value)| Some((key.into(), value.clone()?.into()))),
-        );
+        let mut claims = with_issuer(described.cloned().unwrap_or_default());
+        if let (None, Some(subject)) = (described, &subject) {
+            claims.insert(old.subject_claim(&claims), subject.as_str().into());
+        }
         let http = match kind {
             Some(_) => Http { source, ..Http::default() },
             None => Http { method: Some(method.clone()), path: Some(name.clone()), source, ..Http::default() },
@@ -164,12 +167,21 @@ impl Replay {
     }
 }
 
-/// Whether a policy of either version could read more of a token than `sub` and `iss`.
+/// Whether either version could read more of a token than its subject and `iss`.
 fn reads_more_than_the_subject(old: &Route, new: Option<&Route>) -> bool {
+    let subject_claims = |route: &Route| -> BTreeSet<Vec<String>> {
+        route.issuers.iter().map(|issuer| issuer.subject_claims.clone()).collect()
+    };
+    let before = subject_claims(old);
+    let after = new.map_or_else(|| before.clone(), subject_claims);
+    let subject_is_sub = before.union(&after).all(Vec::is_empty);
+    if !subject_is_sub && before != after {
+        return true;
+    }
+    let known: &[&str] =
+        if subject_is_sub { &["jwt.iss", "claim_iss", "jwt.sub", "claim_sub"] } else { &["jwt.iss", "claim_iss"] };
     let reads_claims = |text: &String| {
-        let rest = ["jwt.sub", "jwt.iss", "claim_sub", "claim_iss"]
-            .iter()
-            .fold(text.clone(), |text, known| text.replace(known, ""));
+        let rest = known.iter().fold(text.clone(), |text, known| text.replace(known, ""));
         ["jwt", "claim_", "Group::"].iter().any(|word| rest.contains(word))
     };
     enforced(Some(old)).chain(enforced(new)).any(|policy| {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use mcpgate_policy::config::{Effect, Policy, Rule};
+use mcpgate_policy::config::{Backend, Effect, Policy, Rule};
 use serde::Serialize;
 
 use super::Route;
@@ -122,6 +122,9 @@ fn route_changes(old: &Route, new: &Route) -> Vec<&'static str> {
                 != (&backend.url, &backend.credentials, &backend.claim_headers)
         })
     });
+    let any_backend = |changed: fn(&Backend, &Backend) -> bool| {
+        after.backends.iter().any(|new| before.backends.iter().any(|old| old.name == new.name && changed(old, new)))
+    };
     let other_hosts = after.hostnames.is_empty() || after.hostnames.iter().any(|host| !before.hostnames.contains(host));
     let changes = [
         (other_hosts && !before.hostnames.is_empty(), "the route answers on more hosts"),
@@ -131,6 +134,13 @@ fn route_changes(old: &Route, new: &Route) -> Vec<&'static str> {
             "the protocol or the path prefix has changed",
         ),
         (moved, "a backend is new, or has another address, credentials or claim headers"),
+        // A header or a parameter may switch tools on or off, so a change in either direction counts.
+        (any_backend(|old, new| old.headers != new.headers), "a backend gets other headers"),
+        (any_backend(|old, new| old.forward_query != new.forward_query), "a backend gets other query parameters"),
+        (
+            any_backend(|old, new| old.expose.listed_only > new.expose.listed_only),
+            "a backend has lost listedOnly, so names that it does not list can be used",
+        ),
         (after.extra_methods.iter().any(|method| !before.extra_methods.contains(method)), "extraMethods has grown"),
         (
             after.allowed_origins.iter().any(|origin| !before.allowed_origins.contains(origin)),
