@@ -11,13 +11,15 @@ use super::{
     message::{Asked, Fault, Filter, Filtered},
 };
 use crate::{
-    body::Body,
-    forward::Failure,
-    parse::Method,
-    refusal::Refusal,
-    seal::{Purpose, Ticket},
-    sse::{self, Event, Splitter},
-    table::OLD_TRANSPORT,
+    base::{
+        refusal::Refusal,
+        seal::{Purpose, RoutedId},
+        sse::{self, Event, Splitter},
+    },
+    mcp::Method,
+    net::body::Body,
+    routing::OLD_TRANSPORT,
+    upstream::Failure,
 };
 
 pub enum Piece {
@@ -55,21 +57,21 @@ pub struct Events {
     withheld: bool,
     deadline: Option<Instant>,
     /// The stream is one of several in a merged one: it may not spill, and its failure is not the client's concern.
-    shared: bool,
+    merged: bool,
     state: State,
 }
 
 #[derive(PartialEq)]
 enum State {
-    Reading,
+    Open,
     Exhausted,
     Ended,
 }
 
 impl Events {
     pub fn new(filter: Filter, body: Body) -> Self {
-        let deadline = filter.is_timed().then(|| Instant::now() + filter.exchange.limits().backend_timeout);
-        let (splitter, state) = (Splitter::default(), State::Reading);
+        let deadline = filter.is_timed().then(|| Instant::now() + filter.context.limits().backend_timeout);
+        let (splitter, state) = (Splitter::default(), State::Open);
         Self {
             filter,
             body,
@@ -80,13 +82,13 @@ impl Events {
             last_id: None,
             withheld: false,
             deadline,
-            shared: false,
+            merged: false,
             state,
         }
     }
 
-    pub fn shared(filter: Filter, body: Body) -> Self {
-        Self { shared: true, ..Self::new(filter, body) }
+    pub fn merged(filter: Filter, body: Body) -> Self {
+        Self { merged: true, ..Self::new(filter, body) }
     }
 
     pub fn into_stream(self) -> impl Stream<Item = io::Result<Piece>> + Send {
@@ -100,7 +102,7 @@ impl Events {
                 Some(Ok(chunk)) => self.splitter.push(chunk),
                 _ => self.state = State::Exhausted,
             }
-            if self.state != State::Reading {
+            if self.state != State::Open {
                 break;
             }
         }
@@ -108,7 +110,7 @@ impl Events {
     }
 
     pub async fn next(&mut self) -> Option<io::Result<Piece>> {
-        let limit = self.filter.exchange.limits().max_list_bytes;
+        let limit = self.filter.context.limits().max_list_bytes;
         while self.state != State::Ended {
             let next = self.splitter.next_event();
             let last = || (self.state == State::Exhausted).then(|| self.splitter.take()).filter(|raw| !raw.is_empty());
@@ -129,7 +131,7 @@ impl Events {
             }
             let pending = self.splitter.pending();
             if pending.len() > self.filter.hold_bytes() && self.spilling.is_none() && !self.holding {
-                self.holding = self.shared || self.filter.asked_for_list() || !Guard::lets_stream(pending);
+                self.holding = self.merged || self.filter.asked_for_list() || !Guard::lets_stream(pending);
                 self.spilling = (!self.holding).then(|| Guard::new(self.filter.is_private()));
             }
             match &mut self.spilling {
@@ -153,7 +155,7 @@ impl Events {
         let chunk = match self.deadline.filter(|_| self.filter.awaited.is_some()) {
             None => self.body.next().await,
             Some(deadline) => {
-                let late = Failure::Timeout(self.filter.exchange.limits().backend_timeout);
+                let late = Failure::Timeout(self.filter.context.limits().backend_timeout);
                 Box::pin(tokio::time::timeout_at(deadline, self.body.next())).await.map_err(|_| late)?
             }
         };
@@ -171,10 +173,10 @@ impl Events {
         let mut changed = strict && event.foreign;
         self.withheld |= changed;
         self.resumable |= event.id.is_some();
-        if let Some(id) = event.id.as_mut().filter(|_| self.filter.exchange.route.is_merged()) {
+        if let Some(id) = event.id.as_mut().filter(|_| self.filter.context.route.is_merged()) {
             let own = &*self.last_id.insert(String::from_utf8_lossy(id).into_owned());
-            let ticket = Ticket(self.filter.link.clone(), (own, self.shared));
-            (*id, changed) = (self.filter.exchange.seal(Purpose::Event, &ticket).into_bytes().into(), true);
+            let routed = RoutedId(self.filter.affinity.clone(), (own, self.merged));
+            (*id, changed) = (self.filter.context.seal(Purpose::Event, &routed).into_bytes().into(), true);
         }
         let mut piece: fn(Bytes) -> Piece = Piece::Whole;
         if let Some(data) = event.data.as_deref().filter(|data| !data.trim_ascii().is_empty()) {
@@ -234,6 +236,6 @@ impl Events {
     fn end_with(&mut self, refusal: Refusal) -> Option<io::Result<Piece>> {
         self.state = State::Ended;
         let error = refusal.with_request_id(self.filter.awaited.as_deref()).to_json(None);
-        (!self.shared).then(|| Ok(Piece::Whole(sse::message(&error))))
+        (!self.merged).then(|| Ok(Piece::Whole(sse::message(&error))))
     }
 }

@@ -7,8 +7,7 @@ use std::io;
 
 use bytes::Bytes;
 
-use super::reply::CONTENT_KEYS;
-use crate::parse::List;
+use crate::mcp::{List, reply::CONTENT_KEYS};
 
 const LONGEST_KEY: usize = 24;
 

@@ -12,7 +12,7 @@ use futures_util::{Stream, StreamExt};
 use tokio::time::Sleep;
 
 use super::Piece;
-use crate::sse;
+use crate::base::sse;
 
 const SILENCE: Duration = Duration::from_secs(15);
 

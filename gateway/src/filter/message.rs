@@ -2,16 +2,20 @@
 
 use mcpgate_policy::Kind;
 
-use super::reply::{CONTENT_KEYS, Listing, Reply};
 use crate::{
-    catalogue,
-    decide::{self, Permit},
-    exchange::Exchange,
-    forward::{Backend, Failure},
-    json::{self, Edits, Object, Reader, Text, quote},
-    parse::{List, Method, RELATED_TASK},
-    refusal::Refusal,
-    seal::{Link, Purpose, Ticket},
+    admission::{self, Permit},
+    base::{
+        json::{self, Edits, Object, Reader, Text, quote},
+        refusal::Refusal,
+        seal::{Affinity, Purpose, RoutedId},
+    },
+    context::RequestContext,
+    mcp::{
+        List, Method, RELATED_TASK,
+        reply::{CONTENT_KEYS, Listing, Reply},
+    },
+    routing::Backend,
+    upstream::{self, Failure, catalogue},
 };
 
 /// The keys of a listen filter that ask for `list_changed`, with the list's name in that notification.
@@ -30,9 +34,9 @@ pub(super) enum Asked {
 }
 
 pub struct Filter {
-    pub(super) exchange: Exchange,
+    pub(super) context: RequestContext,
     pub(super) backend: usize,
-    pub(super) link: Link,
+    pub(super) affinity: Affinity,
     pub(super) asked: Asked,
     /// The id of the request that still waits for its reply.
     pub(super) awaited: Option<String>,
@@ -63,37 +67,40 @@ impl From<json::Error> for Fault {
 }
 
 impl Filter {
-    pub fn for_message(exchange: &Exchange, backend: &Backend, permit: &Permit<'_>) -> Self {
+    pub fn for_message(context: &RequestContext, backend: &Backend, permit: &Permit<'_>) -> Self {
         let message = permit.message;
-        let named =
-            message.tasks.iter().zip(&permit.tasks).filter(|(_, Ticket(link, _))| link.backend == backend.config.name);
+        let named = message
+            .tasks
+            .iter()
+            .zip(&permit.tasks)
+            .filter(|(_, RoutedId(affinity, _))| affinity.backend == backend.config.name);
         Self {
             awaited: message.request_id().map(String::from),
             list_changes: super::wanted_changes(message),
-            tasks: named.map(|(sealed, Ticket(_, own))| (own.clone(), sealed.value.to_string())).collect(),
+            tasks: named.map(|(sealed, RoutedId(_, own))| (own.clone(), sealed.value.to_string())).collect(),
             client: if matches!(message.method, Method::List(List::Tools | List::Prompts)) {
                 message.about_client().into()
             } else {
                 "".into()
             },
-            ..Self::new(exchange, backend, Asked::Message(message.method))
+            ..Self::new(context, backend, Asked::Message(message.method))
         }
     }
 
-    pub fn for_stream(exchange: &Exchange, backend: &Backend) -> Self {
-        Self::new(exchange, backend, Asked::Stream)
+    pub fn for_stream(context: &RequestContext, backend: &Backend) -> Self {
+        Self::new(context, backend, Asked::Stream)
     }
 
-    pub fn for_delete(exchange: &Exchange, backend: &Backend) -> Self {
-        Self::new(exchange, backend, Asked::Delete)
+    pub fn for_delete(context: &RequestContext, backend: &Backend) -> Self {
+        Self::new(context, backend, Asked::Delete)
     }
 
-    fn new(exchange: &Exchange, backend: &Backend, asked: Asked) -> Self {
-        let (exchange, link) = (exchange.clone(), Link::default());
+    fn new(context: &RequestContext, backend: &Backend, asked: Asked) -> Self {
+        let (context, affinity) = (context.clone(), Affinity::default());
         Self {
-            exchange,
+            context,
             backend: backend.index,
-            link,
+            affinity,
             asked,
             awaited: None,
             list_changes: [true; 3],
@@ -102,14 +109,14 @@ impl Filter {
         }
     }
 
-    /// A filter like this one, for what comes along a link.
-    pub fn again(&self, exchange: &Exchange, link: Link) -> Self {
+    /// A filter like this one, for what another pod or session sends.
+    pub fn again(&self, context: &RequestContext, affinity: Affinity) -> Self {
         let (awaited, tasks) = (self.awaited.clone(), self.tasks.clone());
-        Self { exchange: exchange.clone(), link, awaited, tasks, client: self.client.clone(), ..*self }
+        Self { context: context.clone(), affinity, awaited, tasks, client: self.client.clone(), ..*self }
     }
 
-    pub fn along(self, link: Link) -> Self {
-        Self { link, ..self }
+    pub fn along(self, affinity: Affinity) -> Self {
+        Self { affinity, ..self }
     }
 
     /// Whether the backend's timeout applies.
@@ -127,7 +134,7 @@ impl Filter {
 
     /// How much of a result is read before the rest streams, if nothing in it so far needs the filter.
     pub(super) fn hold_bytes(&self) -> usize {
-        let limit = self.exchange.limits().max_list_bytes;
+        let limit = self.context.limits().max_list_bytes;
         match self.asked {
             Asked::Message(Method::Task | Method::Initialize | Method::Discover) => limit,
             _ => HOLD_BYTES.min(limit),
@@ -145,10 +152,10 @@ impl Filter {
     }
 
     pub(super) fn failed(&self, failure: Failure) -> Refusal {
-        self.exchange
+        self.context
             .route
             .backend(self.backend)
-            .map_or_else(|refusal| refusal, |it| it.failed(&self.exchange, failure))
+            .map_or_else(|refusal| refusal, |it| upstream::failed(&self.context, it, failure))
     }
 
     pub(super) async fn message(&mut self, bytes: &[u8]) -> Result<Filtered, Fault> {
@@ -184,7 +191,7 @@ impl Filter {
     }
 
     async fn single(&mut self, text: &str) -> Result<Filtered, Fault> {
-        let reply = Reply::parse(text, self.exchange.limits().max_json_depth)?;
+        let reply = Reply::parse(text, self.context.limits().max_json_depth)?;
         let mut edits = Edits::new(text);
         if let Some(result) = &reply.result {
             // Elsewhere a key may only happen to have a list's name.
@@ -212,7 +219,7 @@ impl Filter {
         if reply.is_response() {
             self.awaited = None;
             // One backend's end is not the end of a merged stream.
-            if self.exchange.route.is_merged() && self.asked == Asked::Message(Method::Listen) {
+            if self.context.route.is_merged() && self.asked == Asked::Message(Method::Listen) {
                 return Ok(Filtered::Dropped);
             }
         }
@@ -221,10 +228,10 @@ impl Filter {
 
     async fn list(&mut self, listing: &Listing<'_>, edits: &mut Edits<'_>) -> Result<(), Fault> {
         let entries = listing.entries.as_ref().ok_or(json::Error::Expected("array as the list"))?;
-        self.exchange.refresh().ok_or_else(|| Fault::Refused(Refusal::route_changed()))?;
-        let backend = self.exchange.route.backend(self.backend).map_err(Fault::Refused)?;
-        catalogue::reconcile(&self.exchange, &self.client, backend, listing.list, entries);
-        let shown = decide::visible(&self.exchange, backend, listing.list, entries).await.map_err(Fault::Refused)?;
+        self.context.refresh().ok_or_else(|| Fault::Refused(Refusal::route_changed()))?;
+        let backend = self.context.route.backend(self.backend).map_err(Fault::Refused)?;
+        catalogue::reconcile(&self.context, &self.client, backend, listing.list, entries);
+        let shown = admission::visible(&self.context, backend, listing.list, entries).await.map_err(Fault::Refused)?;
         let kept = entries.iter().zip(shown).filter_map(|(entry, shown)| shown.then_some(entry));
         listing.keep(kept, backend.prefix(listing.list.kind()), edits);
         Ok(())
@@ -244,7 +251,7 @@ impl Filter {
             self.seal_task(result, edits);
         }
         self.seal_task(&lenient(result, "task"), edits);
-        crate::request_state::seal(&self.exchange, &self.link.backend, result, edits);
+        crate::context::request_state::seal(&self.context, &self.affinity.backend, result, edits);
         self.seal_task(&lenient(&lenient(result, "_meta"), RELATED_TASK), edits);
         Ok(())
     }
@@ -259,26 +266,26 @@ impl Filter {
         let params = lenient(envelope, "params");
         let meta = lenient(&params, "_meta");
         self.seal_task(&lenient(&meta, RELATED_TASK), &mut edits);
-        let merged = self.exchange.route.is_merged();
+        let merged = self.context.route.is_merged();
         if merged && let Some(id) = envelope.present("id")? {
             self.seal_for_reply(Some(id), &mut edits);
             self.seal_for_reply(meta.present("progressToken")?, &mut edits);
         }
         match method {
             "notifications/resources/updated" => {
-                let uri = params.string("uri")?.filter(|_| self.exchange.refresh().is_some());
+                let uri = params.string("uri")?.filter(|_| self.context.refresh().is_some());
                 let Some(uri) = uri else { return Ok(Filtered::Dropped) };
-                if !decide::may_read(&self.exchange, self.backend, &uri.value).await {
+                if !admission::may_read(&self.context, self.backend, &uri.value).await {
                     return Ok(Filtered::Dropped);
                 }
             }
             "notifications/tools/list_changed"
             | "notifications/prompts/list_changed"
             | "notifications/resources/list_changed" => {
-                self.exchange.route.backends.get(self.backend).into_iter().for_each(Backend::forget_catalogues);
+                self.context.route.backends.get(self.backend).into_iter().for_each(Backend::forget_catalogues);
             }
             "notifications/tasks" | "notifications/tasks/status" => self.seal_task(&params, &mut edits),
-            "notifications/cancelled" if merged && self.exchange.is_stateless() => return Ok(Filtered::Dropped),
+            "notifications/cancelled" if merged && self.context.is_stateless() => return Ok(Filtered::Dropped),
             "notifications/cancelled" if merged => self.seal_for_reply(params.present("requestId")?, &mut edits),
             "notifications/subscriptions/acknowledged" if merged && self.asked != Asked::Message(Method::Listen) => {
                 return Ok(Filtered::Dropped);
@@ -311,11 +318,11 @@ impl Filter {
             Some((_, sealed)) => sealed.clone(),
             None => {
                 // With one backend, a task is asked about in whatever session the caller has by then.
-                let link = match self.exchange.route.is_merged() {
-                    true => self.link.clone(),
-                    false => Link { session: None, cookies: None, ..self.link.clone() },
+                let affinity = match self.context.route.is_merged() {
+                    true => self.affinity.clone(),
+                    false => Affinity { session: None, cookies: None, ..self.affinity.clone() },
                 };
-                self.exchange.seal(Purpose::Task, &Ticket(link, &*id.value))
+                self.context.seal(Purpose::Task, &RoutedId(affinity, &*id.value))
             }
         };
         edits.replace(id.written, quote(&sealed));
@@ -326,7 +333,7 @@ impl Filter {
         if let Some(written) = written {
             edits.replace(
                 written,
-                quote(&self.exchange.seal(Purpose::ServerRequest, &Ticket(self.link.clone(), written))),
+                quote(&self.context.seal(Purpose::ServerRequest, &RoutedId(self.affinity.clone(), written))),
             );
         }
     }

@@ -1,46 +1,70 @@
-//! Filter: from a backend's answer to the client's. Lists are filtered wherever they turn up, and results stream.
+//! What happens to a backend's answer on its way to the client. Lists are filtered wherever they turn up, and results stream.
 
 mod events;
 mod guard;
 mod keep_alive;
-mod layout;
 mod message;
-mod reply;
-mod watch;
+mod open_stream;
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, future, stream};
 use http::{HeaderValue, Response, StatusCode, header, response};
+use tokio::time::Instant;
 
 pub use events::{Events, Piece};
 pub use guard::Guard;
 use message::{Asked, Fault, Filtered};
 pub use message::{Filter, LIST_CHANGES, advertise};
-pub use reply::{Entry, Reply};
-pub use watch::{Watch, subscription_meta};
+pub use open_stream::{OpenStream, subscription_meta};
 
 use crate::{
-    body::Body,
-    forward::{Failure, headers},
-    parse::{
-        self, Message, Method,
+    base::{
+        Reason,
+        refusal::{Refusal, code},
+        seal::{Affinity, Purpose},
+    },
+    context::{RequestContext, Session},
+    mcp::{
+        Message, Method,
         mirrored::{LAST_EVENT_ID, MCP_SESSION, MCP_VERSION},
     },
-    pipeline::Answer,
-    refusal::{Refusal, code},
-    seal::{Link, Purpose},
-    session::Session,
-    table::OLD_TRANSPORT,
+    net::{body::Body, request, response::Answer},
+    routing::OLD_TRANSPORT,
+    upstream::{self, Failure, headers},
 };
 
 /// How long to wait for the first event of a GET that could be from a client of the old transport.
 const OLD_TRANSPORT_WAIT: Duration = Duration::from_millis(100);
 
+/// An answer whose head has come.
+pub struct Sent {
+    pub response: Response<Body>,
+    /// Absent if the answer is ready for the client: the gateway made it, or it is not MCP.
+    pub filter: Option<Filter>,
+    /// When the backend's time is up, unless the answer may take as long as it likes.
+    pub deadline: Option<Instant>,
+}
+
+impl From<Response<Body>> for Sent {
+    fn from(response: Response<Body>) -> Self {
+        Self { response, filter: None, deadline: None }
+    }
+}
+
+/// Turns what a backend answered into what the client may see.
+pub async fn transform(context: &RequestContext, sent: Sent) -> Answer {
+    let Some(filter) = sent.filter else { return Ok(sent.response) };
+    let Some(deadline) = sent.deadline else { return reply(filter, sent.response).await };
+    let backend = context.route.backend(filter.backend)?;
+    let late = |_| Err(upstream::failed(context, backend, Failure::Timeout(context.limits().backend_timeout)));
+    tokio::time::timeout_at(deadline, Box::pin(reply(filter, sent.response))).await.unwrap_or_else(late)
+}
+
 pub async fn reply(filter: Filter, response: Response<Body>) -> Answer {
     let (mut head, body) = response.into_parts();
-    if parse::is_encoded(&head.headers) {
+    if request::is_encoded(&head.headers) {
         return Err(filter.failed(Failure::Unreadable("its answer is compressed, which was not asked for".into())));
     }
     let has_session = head.headers.contains_key(&MCP_SESSION);
@@ -52,7 +76,7 @@ pub async fn reply(filter: Filter, response: Response<Body>) -> Answer {
         headers::make_private(&mut head.headers);
     }
     head.extensions.clear();
-    let body = match parse::has_media_type(&head.headers, "text/event-stream") {
+    let body = match request::has_media_type(&head.headers, "text/event-stream") {
         true => event_stream(filter, &mut head, body).await?,
         false => document(filter, &mut head, body).await?,
     };
@@ -63,22 +87,24 @@ pub async fn reply(filter: Filter, response: Response<Body>) -> Answer {
 /// declines, the stream ends.
 pub fn reply_early(
     filter: Filter,
-    delivery: impl Future<Output = Result<(Link, Response<Body>), Failure>> + Send + 'static,
+    delivery: impl Future<Output = Result<(Affinity, Response<Body>), Failure>> + Send + 'static,
 ) -> Response<Body> {
-    let exchange = filter.exchange.clone();
+    let context = filter.context.clone();
     let events = async move {
         let opened = delivery
             .await
             .map_err(|failure| filter.failed(failure))
             .ok()
             .filter(|(_, response)| opens_stream(response));
-        stream::iter(opened.map(|(link, response)| Events::new(filter.along(link), response.into_body()).into_stream()))
+        stream::iter(
+            opened.map(|(affinity, response)| Events::new(filter.along(affinity), response.into_body()).into_stream()),
+        )
     };
-    own_stream(Watch::body(exchange, stream::once(events).flatten().flatten(), None, [true; 3]))
+    own_stream(OpenStream::body(context, stream::once(events).flatten().flatten(), None, [true; 3]))
 }
 
 pub fn opens_stream(response: &Response<Body>) -> bool {
-    response.status().is_success() && parse::has_media_type(response.headers(), "text/event-stream")
+    response.status().is_success() && request::has_media_type(response.headers(), "text/event-stream")
 }
 
 /// An event stream with a head of the gateway's own.
@@ -98,36 +124,36 @@ pub fn wanted_changes(message: &Message<'_>) -> [bool; 3] {
 
 /// The id that the client already has, unless the backend has begun another session.
 fn session_id(filter: &Filter) -> Option<HeaderValue> {
-    let exchange = &filter.exchange;
-    let same = exchange.session.as_ref().is_some_and(|session| session.links.contains(&filter.link));
-    if same || exchange.route.is_merged() {
-        return exchange.headers().get(&MCP_SESSION).cloned();
+    let context = &filter.context;
+    let same = context.session.as_ref().is_some_and(|session| session.affinities.contains(&filter.affinity));
+    if same || context.route.is_merged() {
+        return context.headers().get(&MCP_SESSION).cloned();
     }
-    exchange.seal(Purpose::Session, &Session { links: vec![filter.link.clone()], merged: None }).try_into().ok()
+    context.seal(Purpose::Session, &Session { affinities: vec![filter.affinity.clone()], merged: None }).try_into().ok()
 }
 
 /// A GET with none of the headers that Streamable HTTP clients send.
 fn may_be_old_transport(filter: &Filter) -> bool {
-    let has = |name| filter.exchange.headers().contains_key(name);
+    let has = |name| filter.context.headers().contains_key(name);
     filter.asked == Asked::Stream && !has(&MCP_SESSION) && !has(&MCP_VERSION) && !has(&LAST_EVENT_ID)
 }
 
 pub fn old_transport(status: StatusCode) -> Refusal {
-    Refusal::new(status, code::INVALID_REQUEST, "deprecated_transport", OLD_TRANSPORT)
+    Refusal::new(status, code::INVALID_REQUEST, Reason::DeprecatedTransport, OLD_TRANSPORT)
 }
 
 async fn event_stream(filter: Filter, head: &mut response::Parts, body: Body) -> Result<Body, Refusal> {
     head.headers.remove(header::CONTENT_LENGTH);
     let stays_open = matches!(filter.asked, Asked::Stream | Asked::Message(Method::Listen));
-    let watched = stays_open.then(|| (filter.exchange.clone(), filter.awaited.clone(), filter.list_changes));
+    let watched = stays_open.then(|| (filter.context.clone(), filter.awaited.clone(), filter.list_changes));
     let suspect = may_be_old_transport(&filter);
     let mut events = Events::new(filter, body);
     if suspect && Box::pin(tokio::time::timeout(OLD_TRANSPORT_WAIT, events.is_old_transport())).await == Ok(true) {
         return Err(old_transport(StatusCode::BAD_REQUEST));
     }
     Ok(match watched {
-        Some((exchange, subscription, list_changes)) => {
-            Watch::body(exchange, events.into_stream(), subscription, list_changes)
+        Some((context, subscription, list_changes)) => {
+            OpenStream::body(context, events.into_stream(), subscription, list_changes)
         }
         None => Body::stream(keep_alive::keep_alive(events.into_stream())),
     })
@@ -138,7 +164,7 @@ async fn document(mut filter: Filter, head: &mut response::Parts, mut body: Body
     if may_be_old_transport(&filter) && head.status.is_client_error() {
         return Err(old_transport(head.status));
     }
-    let limit = filter.exchange.limits().max_list_bytes;
+    let limit = filter.context.limits().max_list_bytes;
     let first = if filter.is_strict() { limit } else { filter.hold_bytes() };
     let mut start = body.read(first).await.map_err(|error| filter.failed(error.into()))?;
     if !start.whole && !filter.is_strict() {

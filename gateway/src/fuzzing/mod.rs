@@ -13,11 +13,13 @@ use serde::de::IgnoredAny;
 use serde_json::Value;
 
 use crate::{
-    filter::{Guard, Reply},
-    json::{self, Edits, Reader},
-    parse::{List, Message, Method},
-    seal::{Keyring, Link, Owner, Purpose, Ticket},
-    sse::{Event, Splitter},
+    base::{
+        json::{self, Edits, Reader},
+        seal::{Affinity, Keyring, Owner, Purpose, RoutedId},
+        sse::{Event, Splitter},
+    },
+    filter::Guard,
+    mcp::{List, Message, Method, Reply},
 };
 
 /// The reader accepts what serde_json does, and a message that passes means the same to a parser that ignores case.
@@ -150,13 +152,17 @@ pub fn session(data: &[u8]) -> bool {
     let text = String::from_utf8_lossy(data);
     let (issuer, subject) = text.split_once('|').unwrap_or((&text, ""));
     let owner = Owner { route: "team/route", issuer, subject };
-    let open = |owner, id: &[u8]| KEYS.open::<Ticket>(Purpose::Session, owner, id);
+    let open = |owner, id: &[u8]| KEYS.open::<RoutedId>(Purpose::Session, owner, id);
     assert!(open(owner, data).is_none());
 
-    let link =
-        Link { backend: issuer.into(), endpoint: subject.parse().ok(), session: Some(text.to_string()), cookies: None };
-    let mut id = KEYS.seal(Purpose::Session, owner, &Ticket(link.clone(), subject)).into_bytes();
-    assert!(open(owner, &id).is_some_and(|ticket| ticket.0 == link && ticket.1 == subject));
+    let affinity = Affinity {
+        backend: issuer.into(),
+        endpoint: subject.parse().ok(),
+        session: Some(text.to_string()),
+        cookies: None,
+    };
+    let mut id = KEYS.seal(Purpose::Session, owner, &RoutedId(affinity.clone(), subject)).into_bytes();
+    assert!(open(owner, &id).is_some_and(|routed| routed.0 == affinity && routed.1 == subject));
     assert!(issuer == subject || open(Owner { issuer: subject, subject: issuer, ..owner }, &id).is_none());
     let [.., place, change] = data else { return false };
     let at = id.len() - 1 - usize::from(*place) % id.len();

@@ -18,7 +18,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::sync::CancellationToken;
 
 use super::watchdog::{Activity, Busy, PIECE_BYTES, Verdict, Watchdog, Watched};
-use crate::{Limits, body::Body, gateway::Shared, pipeline};
+use crate::{base::Limits, context::GatewayState, net::body::Body, relay::pipeline};
 
 const MAX_HTTP2_STREAMS: u32 = 256;
 
@@ -36,7 +36,7 @@ pub fn builder(limits: &Limits) -> auto::Builder<TokioExecutor> {
 }
 
 pub async fn serve(
-    shared: &Arc<Shared>,
+    gateway: &Arc<GatewayState>,
     builder: &auto::Builder<TokioExecutor>,
     draining: &CancellationToken,
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
@@ -44,15 +44,15 @@ pub async fn serve(
 ) {
     let activity = Activity::new();
     let service = service_fn(|request: Request<Incoming>| {
-        let (shared, http1) = (shared.clone(), request.version() < Version::HTTP_2);
+        let (gateway, http1) = (gateway.clone(), request.version() < Version::HTTP_2);
         let busy = Busy::new(&activity, http1);
         // Boxed, so that an idle connection does not keep room for a request.
         Box::pin(async move {
             let request = request.map(|incoming| Body::Incoming(incoming, None));
-            let mut response = pipeline::handle(shared.clone(), request, source).await;
+            let mut response = pipeline::handle(gateway.clone(), request, source).await;
             *response.version_mut() = Version::default();
             // Clients move to another replica between requests, instead of racing the close.
-            if http1 && shared.stopping.load(Relaxed) {
+            if http1 && gateway.stopping.load(Relaxed) {
                 response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
             }
             Ok::<_, Infallible>(response.map(|body| busy.answering(body)))
@@ -60,7 +60,7 @@ pub async fn serve(
     });
     let mut connection =
         pin!(builder.serve_connection(TokioIo::new(Watched { stream, activity: activity.clone() }), service));
-    let mut watchdog = Watchdog::new(&shared.options.limits);
+    let mut watchdog = Watchdog::new(&gateway.options.limits);
     let mut tick = pin!(tokio::time::sleep(watchdog.period));
     let mut drain = pin!(draining.cancelled());
     let mut closing = false;

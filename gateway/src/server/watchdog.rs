@@ -15,7 +15,7 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::{Limits, body::Body};
+use crate::{base::Limits, net::body::Body};
 
 /// On HTTP/2 a body is handed over in pieces of this size, so that it shows whether the client takes them.
 pub const PIECE_BYTES: usize = 64 << 10;

@@ -1,0 +1,76 @@
+//! The reasons that the gateway itself gives in audit records and traces. Policies have reasons of their own.
+
+/// Why a request was allowed or refused. `docs/audit.md` explains each one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    Authenticated,
+    ListFiltered,
+    TaskOwner,
+    ExtraMethod,
+    Denied,
+    NoToken,
+    InvalidToken,
+    InsufficientScope,
+    IssuerUnavailable,
+    NoRoute,
+    RouteUnavailable,
+    CatalogueUnavailable,
+    OriginNotAllowed,
+    UnknownSession,
+    NotTaskOwner,
+    NotStateOwner,
+    NotListed,
+    NameConflict,
+    NoSuchBackend,
+    UnknownMethod,
+    InvalidJson,
+    InvalidRequest,
+    InvalidCursor,
+    HeaderMismatch,
+    UnsupportedMediaType,
+    UnsupportedVersion,
+    DeprecatedTransport,
+    HttpMethodNotAllowed,
+    HeadersTooLarge,
+    BodyTooLarge,
+    BodyTimeout,
+}
+
+impl Reason {
+    /// The name in audit records. Users' queries rely on it, so it never changes.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Authenticated => "authenticated",
+            Self::ListFiltered => "list_filtered",
+            Self::TaskOwner => "task_owner",
+            Self::ExtraMethod => "extra_method",
+            Self::Denied => "denied",
+            Self::NoToken => "no_token",
+            Self::InvalidToken => "invalid_token",
+            Self::InsufficientScope => "insufficient_scope",
+            Self::IssuerUnavailable => "issuer_unavailable",
+            Self::NoRoute => "no_route",
+            Self::RouteUnavailable => "route_unavailable",
+            Self::CatalogueUnavailable => "catalogue_unavailable",
+            Self::OriginNotAllowed => "origin_not_allowed",
+            Self::UnknownSession => "unknown_session",
+            Self::NotTaskOwner => "not_task_owner",
+            Self::NotStateOwner => "not_state_owner",
+            Self::NotListed => "not_listed",
+            Self::NameConflict => "name_conflict",
+            Self::NoSuchBackend => "no_such_backend",
+            Self::UnknownMethod => "unknown_method",
+            Self::InvalidJson => "invalid_json",
+            Self::InvalidRequest => "invalid_request",
+            Self::InvalidCursor => "invalid_cursor",
+            Self::HeaderMismatch => "header_mismatch",
+            Self::UnsupportedMediaType => "unsupported_media_type",
+            Self::UnsupportedVersion => "unsupported_version",
+            Self::DeprecatedTransport => "deprecated_transport",
+            Self::HttpMethodNotAllowed => "http_method_not_allowed",
+            Self::HeadersTooLarge => "headers_too_large",
+            Self::BodyTooLarge => "body_too_large",
+            Self::BodyTimeout => "body_timeout",
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! The state of one gateway process, which all its requests share.
+
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::AtomicBool},
+};
+
+use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+
+use super::caches::Caches;
+use crate::{
+    base::Options,
+    identity::TokenCache,
+    routing::Table,
+    telemetry::{audit_log::AuditLog, metrics::Metrics, trace::Tracer},
+};
+
+/// What all requests share.
+pub struct GatewayState {
+    pub options: Options,
+    /// Without a final slash.
+    pub public_url: String,
+    /// Empty until the first configuration.
+    pub table: ArcSwapOption<Table>,
+    pub tokens: TokenCache,
+    pub caches: Caches,
+    pub audit: Option<AuditLog>,
+    pub metrics: Arc<Metrics>,
+    pub tracer: Option<Tracer>,
+    /// Readiness fails, but requests are still taken.
+    pub stopping: AtomicBool,
+    /// No more requests are taken, and idle streams close.
+    pub draining: CancellationToken,
+    /// Seals ids when the configuration has no key. The lock puts configurations in order.
+    pub own_key: Mutex<[u8; 32]>,
+}
+
+impl GatewayState {
+    pub fn new(options: Options, address: SocketAddr, workers: usize, control: &Handle) -> Result<Self, String> {
+        let scheme = if options.tls_cert.is_some() { "https" } else { "http" };
+        let public_url = options.public_url.clone().filter(|url| !url.is_empty());
+        let public_url = public_url.unwrap_or_else(|| format!("{scheme}://{address}")).trim_end_matches('/').to_owned();
+        let plain = |url: url::Url| ["http", "https"].contains(&url.scheme()) && url.username().is_empty();
+        if !public_url.parse().is_ok_and(plain) || public_url.contains(['?', '#', ' ']) || !public_url.is_ascii() {
+            return Err("--public-url must be an http or https URL with no user, query or fragment".into());
+        }
+        let metrics = Arc::new(Metrics::default());
+        let audit = AuditLog::open(&options.audit_log, workers, metrics.audit_records_lost.clone())
+            .map_err(|error| format!("--audit-log {}: {error}", options.audit_log))?;
+        let endpoint = options.otlp_endpoint.as_deref().filter(|url| !url.is_empty());
+        let tracer = endpoint.map(|url| Tracer::new(url, options.trace_ratio, control.clone())).transpose()?;
+        let mut own_key = [0; 32];
+        aws_lc_rs::rand::fill(&mut own_key).map_err(|_| "the system gives no random numbers")?;
+        Ok(Self {
+            options,
+            public_url,
+            table: ArcSwapOption::empty(),
+            tokens: <_>::default(),
+            caches: Caches::default(),
+            audit,
+            metrics,
+            tracer,
+            stopping: false.into(),
+            draining: CancellationToken::new(),
+            own_key: own_key.into(),
+        })
+    }
+}

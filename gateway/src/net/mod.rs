@@ -1,0 +1,9 @@
+//! HTTP, with no knowledge of MCP or of routes: bodies, the client and its pool, TLS and sockets.
+
+pub mod body;
+pub mod client;
+pub mod redirect;
+pub mod request;
+pub mod response;
+pub mod socket;
+pub mod tls;

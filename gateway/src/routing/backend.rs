@@ -1,0 +1,117 @@
+//! One backend of a route: its addresses, and what is remembered of how it has answered.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering},
+    },
+    time::Instant,
+};
+
+use foldhash::HashSet;
+use http::uri::PathAndQuery;
+use mcpgate_policy::{
+    Kind,
+    config::{self, Credentials},
+};
+use parking_lot::Mutex;
+
+use crate::{
+    base::{clip, seal::Affinity},
+    net::{client::Destination, redirect},
+};
+
+const PODS_TO_TRY: usize = 3;
+const MAX_WARNINGS: usize = 1000;
+
+pub struct Backend {
+    pub index: usize,
+    pub config: config::Backend,
+    pub path: PathAndQuery,
+    /// The same path with its final slash added or removed.
+    other_path: Option<PathAndQuery>,
+    /// Every address, with whether it takes new work.
+    destinations: Vec<(Arc<Destination>, bool)>,
+    pub state: Arc<BackendState>,
+}
+
+/// What is remembered of a backend for as long as only its pods change.
+#[derive(Default)]
+pub struct BackendState {
+    pub serial: u64,
+    /// Catalogues of another epoch are stale.
+    pub epoch: AtomicU64,
+    turn: AtomicUsize,
+    pub timed_out: Mutex<Option<Instant>>,
+    pub answered: Mutex<Option<Instant>>,
+    /// A bit for each kind of request on which it last timed out.
+    pub slow_topics: AtomicU8,
+    /// A request is running on in the background, to learn whether it has recovered.
+    pub probing: AtomicBool,
+    /// It has redirected the gateway to its other path.
+    pub moved: AtomicBool,
+    warned: Mutex<HashSet<(&'static str, Box<str>)>>,
+}
+
+impl Backend {
+    pub fn new(index: usize, config: &config::Backend, old: Option<&Self>) -> Result<Self, &'static str> {
+        let (named, path) = Destination::parse(&config.url, &config.tls)?;
+        let named = config.headers.set.get("host").map_or(Ok(named.clone()), |host| named.with_host(host))?;
+        let destinations = match &config.endpoints {
+            Some(pods) => pods.iter().map(|pod| (named.at(pod.address), pod.ready)).collect(),
+            None => vec![(named, true)],
+        };
+        let same =
+            |old: &&Self| config::Backend { endpoints: config.endpoints.clone(), ..old.config.clone() } == *config;
+        let fresh = || Arc::new(BackendState { serial: crate::base::serial(), ..BackendState::default() });
+        let state = old.filter(same).map_or_else(fresh, |old| old.state.clone());
+        Ok(Self { index, config: config.clone(), other_path: redirect::other_path(&path), path, destinations, state })
+    }
+
+    /// Resource URIs stay as their server wrote them.
+    pub fn prefix(&self, kind: Kind) -> &str {
+        if kind == Kind::Resource { "" } else { &self.config.prefix }
+    }
+
+    /// Whether it is told who calls, and so may offer each caller something else.
+    pub fn knows_callers(&self) -> bool {
+        !self.config.claim_headers.is_empty()
+            || matches!(self.config.credentials, Some(Credentials::Passthrough | Credentials::TokenExchange(_)))
+    }
+
+    pub fn forget_catalogues(&self) {
+        self.state.epoch.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Whether this warning about one of its names has yet to be logged.
+    pub fn is_new_warning(&self, warning: &'static str, name: &str) -> bool {
+        let mut warned = self.state.warned.lock();
+        warned.len() < MAX_WARNINGS && warned.insert((warning, clip(name).into()))
+    }
+
+    /// An affinity to no pod or session in particular.
+    pub fn any_pod(&self) -> Affinity {
+        Affinity { backend: self.config.name.clone(), ..Affinity::default() }
+    }
+
+    pub fn mcp_path(&self, moved: bool) -> &PathAndQuery {
+        self.other_path.as_ref().filter(|_| moved).unwrap_or(&self.path)
+    }
+
+    /// Whether it has timed out and answered no one since.
+    pub fn is_silent(&self) -> bool {
+        self.state.timed_out.lock().is_some()
+    }
+
+    /// The affinity's pod, if it is still one of the backend's; or else a few ready ones, in turn.
+    pub fn candidates(&self, affinity: &Affinity) -> impl Iterator<Item = &Arc<Destination>> + use<'_> {
+        let endpoint = affinity.endpoint;
+        let eligible = self.destinations.iter().filter(move |(destination, ready)| match endpoint {
+            Some(_) => destination.address == endpoint,
+            None => *ready,
+        });
+        let count = eligible.clone().count();
+        let turn = if count > 1 { self.state.turn.fetch_add(1, Ordering::Relaxed) % count } else { 0 };
+        eligible.cycle().skip(turn).take(count.min(PODS_TO_TRY)).map(|(destination, _)| destination)
+    }
+}

@@ -1,0 +1,13 @@
+//! The table of routes: what the configuration says, in the form that a request needs it.
+
+mod backend;
+mod build;
+pub mod challenge;
+mod path;
+mod route;
+mod table;
+
+pub use backend::Backend;
+pub use build::Environment;
+pub use route::Route;
+pub use table::{Found, OLD_TRANSPORT, Table, host, locate};
