@@ -18,7 +18,7 @@ mod pattern;
 pub mod stream;
 mod uri;
 
-pub use address::name_behind;
+pub use address::{name_behind, names_behind};
 pub use caller::Caller;
 pub use compile::{Compiled, Environment, Install, Object, Revision, compile};
 pub use diagnostic::{Class, Diagnostic, Field, ObjectId, Position, Segment, Severity, did_you_mean};

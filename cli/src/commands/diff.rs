@@ -62,16 +62,17 @@ impl Args {
             .flatten()
             .filter(|path| *path == "-");
         ensure!(piped.count() < 2, "standard input can be read only once");
-        let (old, new) =
+        let (mut old, mut new) =
             (Review::load(std::slice::from_ref(&self.old))?, Review::load(std::slice::from_ref(&self.new))?);
         ensure!(
             !old.routes.is_empty() || !new.routes.is_empty(),
             "neither version has an McpRoute, so no access can be compared"
         );
+        let (personas, catalogue) = (self.callers.load()?, self.catalogue.load()?);
+        [&mut old, &mut new].into_iter().for_each(|review| review.learn(catalogue.as_ref()));
         let only =
             self.route.as_deref().map(|name| new.route(Some(name)).or_else(|_| old.route(Some(name)))).transpose()?;
         let only = only.map(|route| route.key.as_str());
-        let (personas, catalogue) = (self.callers.load()?, self.catalogue.load()?);
         catalogue
             .iter()
             .try_for_each(|catalogue| catalogue.check_backends(old.routes.values().chain(new.routes.values())))?;

@@ -13,6 +13,7 @@ use crate::{
     process,
     review::{
         Review, Route,
+        catalogue::CatalogueArgs,
         query::{Answer, Http, Mode, PdpAnswer, Query, Thing, Word},
     },
 };
@@ -54,9 +55,11 @@ pub struct Args {
     /// The tool's annotations: a JSON object, or @FILE
     #[arg(long, value_name = "JSON")]
     annotations: Option<String>,
-    /// The backend that has the resource [default: any]
-    #[arg(long, value_name = "NAME", requires = "resource")]
+    /// The backend that has the resource, or the tool or prompt without a prefix [default: any]
+    #[arg(long, value_name = "NAME", requires = "item")]
     backend: Option<String>,
+    #[command(flatten)]
+    catalogue: CatalogueArgs,
     /// What to take a decision point's answer to be; none is ever asked
     #[arg(long, value_enum)]
     pdp: Option<PdpAnswer>,
@@ -113,7 +116,9 @@ impl Args {
         let thing = Thing::one_of([&self.tool, &self.prompt, &self.resource])?.map(|thing| {
             Thing { backend: self.backend.clone(), ..thing }.annotated(annotations.unwrap_or_default(), self.mode)
         });
-        let review = Review::load(&self.resources.paths)?;
+        let (mut review, catalogue) = (Review::load(&self.resources.paths)?, self.catalogue.load()?);
+        catalogue.iter().try_for_each(|catalogue| catalogue.check_backends(review.routes.values()))?;
+        review.learn(catalogue.as_ref());
         let route = review.route(self.route.as_deref())?;
         route.check_backend(self.backend.as_deref())?;
         ensure!(thing.is_some() || route.is_http(), "give --tool, --prompt or --resource");

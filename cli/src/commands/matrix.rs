@@ -1,6 +1,7 @@
 use std::process::ExitCode;
 
 use anyhow::ensure;
+use mcpgate_policy::config::Backend;
 
 use crate::{
     flags,
@@ -28,7 +29,9 @@ enum Format {
 
 /// Show who can use what on a route
 #[derive(clap::Args)]
-#[command(after_help = "A file of callers gives each one's claims:
+#[command(after_help = "Without --catalogue or --server, the rows are the names that the policies hold.
+
+A file of callers gives each one's claims:
   callers:
     alice: {sub: alice, groups: [alpha]}
 
@@ -51,11 +54,11 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let review = Review::load(&self.resources.paths)?;
+        let (mut review, catalogue) = (Review::load(&self.resources.paths)?, self.catalogue.load()?);
+        review.learn(catalogue.as_ref());
         let route = review.route(self.route.as_deref())?;
         ensure!(!route.is_http(), "{} is an Http route, which has no tools; use explain or test", route.key);
         let personas = self.callers.load()?.unwrap_or_else(|| personas::named_by(&[route]));
-        let catalogue = self.catalogue.load()?;
         catalogue.iter().try_for_each(|catalogue| catalogue.check_backends([route].into_iter()))?;
         let things =
             catalogue.as_ref().map_or_else(|| samples::named_by(&[route], false), |catalogue| catalogue.on(route));
@@ -63,6 +66,13 @@ impl Args {
             personas.len() * things.len() <= MAX_CELLS,
             "a matrix is limited to {MAX_CELLS} cells; narrow it with --callers or --catalogue"
         );
+        for thing in things.iter().filter(|thing| route.makes_too_long(thing)) {
+            output::tell(format!(
+                "warning: the prefix takes the tool {:?} past {} characters, which model APIs refuse",
+                thing.name,
+                Backend::MAX_TOOL_NAME
+            ));
+        }
         let grid = Grid::new(route, &personas, &things, catalogue.is_none());
         let used = |access: &Access| grid.rows.iter().flat_map(|row| &row.cells).any(|cell| cell.access == *access);
         let legend: Vec<String> =

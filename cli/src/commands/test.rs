@@ -9,6 +9,7 @@ use crate::{
     output::{self, count, markup, plain},
     review::{
         Review,
+        catalogue::CatalogueArgs,
         suite::{Outcome, Run},
     },
 };
@@ -40,6 +41,8 @@ pub struct Args {
     tests: Vec<PathBuf>,
     #[command(flatten)]
     resources: flags::Resources,
+    #[command(flatten)]
+    catalogue: CatalogueArgs,
     /// Also write a JUnit report to this file
     #[arg(long, value_name = "FILE")]
     junit: Option<PathBuf>,
@@ -53,7 +56,9 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let review = Review::load(&self.resources.paths)?;
+        let (mut review, catalogue) = (Review::load(&self.resources.paths)?, self.catalogue.load()?);
+        catalogue.iter().try_for_each(|catalogue| catalogue.check_backends(review.routes.values()))?;
+        review.learn(catalogue.as_ref());
         let mut run = Run::new(&review);
         let named = self.named_suites()?;
         (if self.tests.is_empty() { &review.files.tests } else { &named })

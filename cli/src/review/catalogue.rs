@@ -1,17 +1,17 @@
 //! The tools, prompts and resources of a route, from a saved list or from a live server.
 
-use std::path::PathBuf;
+use std::{collections::BTreeSet, path::PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
-use mcpgate_policy::Kind;
+use mcpgate_policy::{Kind, config::Backend};
 use serde_json::{Value, json};
 
-use super::{Route, query::Thing};
+use super::{Route, lists::Lists, query::Thing};
 use crate::{files::Source, flags, process};
 
 #[derive(clap::Args)]
 pub struct CatalogueArgs {
-    /// A saved answer to tools/list, or a list of names; may be repeated [default: the names that the policies hold]
+    /// A saved answer to tools/list, or a list of names; may be repeated
     #[arg(long, visible_aliases = ["catalog", "tools"], value_name = "[BACKEND=]FILE")]
     catalogue: Vec<String>,
     /// A live MCP server to list the tools of; may be repeated
@@ -77,31 +77,63 @@ fn things(page: &Value) -> anyhow::Result<Vec<Thing>> {
 }
 
 impl Catalogue {
-    /// The things by the names that the route's clients see.
+    /// Each list that is about the route, with the index of the backend whose own names it has.
     ///
     /// A list that names its backend has that backend's own names. So has any list for a route with one backend,
-    /// unless its names carry the prefix already.
-    pub fn on(&self, route: &Route) -> Vec<Thing> {
-        let mut all = Vec::new();
-        for (owner, things) in &self.0 {
+    /// unless its names carry the prefix already. The other lists have the names that clients see.
+    fn about<'a>(&'a self, backends: &'a [Backend]) -> impl Iterator<Item = (Option<usize>, &'a [Thing])> {
+        self.0.iter().filter_map(move |(owner, things)| {
             let bare = |prefix: &str| {
                 things.iter().any(|thing| thing.kind != Kind::Resource && !thing.name.starts_with(prefix))
             };
-            let backend = match (owner, route.config.backends.as_slice()) {
-                (Some(name), backends) => match backends.iter().find(|backend| backend.name == *name) {
-                    None => continue,
-                    found => found,
-                },
-                (None, [only]) if bare(&only.prefix) => Some(only),
+            let backend = match (owner, backends) {
+                (Some(name), _) => Some(backends.iter().position(|backend| backend.name == *name)?),
+                (None, [only]) if bare(&only.prefix) => Some(0),
                 (None, _) => None,
             };
-            all.extend(things.iter().cloned().map(|thing| match (backend, thing.kind) {
-                (None, _) => thing,
-                (Some(backend), Kind::Resource) => Thing { backend: Some(backend.name.clone()), ..thing },
-                (Some(backend), _) => Thing { name: format!("{}{}", backend.prefix, thing.name), ..thing },
+            Some((backend, things.as_slice()))
+        })
+    }
+
+    /// The things by the names that the route's clients see.
+    pub fn on(&self, route: &Route) -> Vec<Thing> {
+        let (mut all, mut names) = (Vec::new(), BTreeSet::new());
+        for (index, things) in self.about(&route.config.backends) {
+            let backend = index.and_then(|index| route.config.backends.get(index));
+            all.extend(things.iter().cloned().filter_map(|thing| match (backend, thing.kind) {
+                (None, _) => Some(thing),
+                (Some(backend), Kind::Resource) => Some(Thing { backend: Some(backend.name.clone()), ..thing }),
+                (Some(backend), kind) => {
+                    // A name under another backend's prefix is not this one's to offer.
+                    let name = format!("{}{}", backend.prefix, thing.name);
+                    let may_own = route.config.candidates(&name).any(|(candidate, _)| Some(candidate) == index);
+                    let is_rival =
+                        |(candidate, own)| Some(candidate) != index && route.engine.exposes(kind, candidate, own);
+                    let gives_way = index.is_some_and(|index| !route.engine.exposes(kind, index, &thing.name))
+                        && route.config.candidates(&name).any(is_rival);
+                    (may_own && !gives_way && names.insert((kind, name.clone()))).then_some(Thing { name, ..thing })
+                }
             }));
         }
         all
+    }
+
+    /// The tools and prompts of each backend of which it tells.
+    pub(super) fn lists(&self, route: &Route) -> Lists {
+        let mut lists = Lists::new();
+        for (index, things) in self.about(&route.config.backends) {
+            for thing in things.iter().filter(|thing| thing.kind != Kind::Resource) {
+                let owners: Vec<_> = match index {
+                    Some(index) => vec![(index, thing.name.as_str())],
+                    None => route.config.candidates(&thing.name).collect(),
+                };
+                if let [(backend, own_name)] = owners.as_slice() {
+                    let list = lists.entry((*backend, thing.kind)).or_default();
+                    list.entry((*own_name).into()).or_insert_with(|| thing.annotations.clone());
+                }
+            }
+        }
+        lists
     }
 
     /// Refuses a list for a backend that none of the routes has.

@@ -147,10 +147,14 @@ fn has_several_backends(routes: &[&Route]) -> bool {
 }
 
 /// Where rules may tell backends apart, a resource on one of them says nothing about the same URI on another.
+/// Nor does a name that has no prefix.
 fn on_each_backend(things: Vec<Thing>, routes: &[&Route]) -> Vec<Thing> {
     let backends: BTreeSet<&String> = routes.iter().flat_map(|route| &route.config.backends).map(|b| &b.name).collect();
     let several = has_several_backends(routes);
-    let spread = |thing: Thing| match several && thing.kind == Kind::Resource && thing.backend.is_none() {
+    let is_shared = |thing: &Thing| {
+        thing.kind == Kind::Resource || routes.iter().any(|route| route.config.candidates(&thing.name).count() > 1)
+    };
+    let spread = |thing: Thing| match several && is_shared(&thing) && thing.backend.is_none() {
         true => backends.iter().map(|name| Thing { backend: Some((*name).clone()), ..thing.clone() }).collect(),
         false => vec![thing],
     };

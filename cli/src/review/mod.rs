@@ -3,6 +3,7 @@
 pub mod catalogue;
 pub mod changes;
 pub mod grid;
+mod lists;
 pub mod page;
 pub mod personas;
 pub mod query;
@@ -41,6 +42,7 @@ pub struct Route {
     pub issuers: Vec<Arc<config::Issuer>>,
     pub policies: Vec<Arc<config::Policy>>,
     engine: Engine,
+    lists: lists::Lists,
 }
 
 impl Review {
@@ -59,6 +61,13 @@ impl Review {
         strays.retain(|key, _| compiled.targets.get(key) == Some(&0));
         let (has_errors, config) = (compiled.has_errors(), compiled.config);
         Ok(Self { files, has_errors, routes: routes(&config), config, strays })
+    }
+
+    /// Lets decisions depend on what the backends list, as the gateway's do.
+    pub fn learn(&mut self, catalogue: Option<&catalogue::Catalogue>) {
+        for route in self.routes.values_mut() {
+            route.lists = catalogue.map(|catalogue| catalogue.lists(route)).unwrap_or_default();
+        }
     }
 
     /// The route of this name, with or without its namespace. Without a name, the only route.
@@ -88,6 +97,7 @@ fn routes(config: &Config) -> BTreeMap<String, Route> {
         let issuers = if let Auth::Issuers(keys) = &route.auth { keys.as_slice() } else { &[] };
         let route = Route {
             key: key.clone(),
+            lists: <_>::default(),
             config: Arc::clone(route),
             issuers: issuers.iter().filter_map(|key| config.issuers.get(key)).cloned().collect(),
             policies: route.policies.iter().filter_map(|key| config.policies.get(key)).cloned().collect(),

@@ -35,7 +35,7 @@ pub struct Thing {
     pub name: String,
     /// JSON text.
     pub annotations: Option<String>,
-    /// The backend that has a resource. Without one, any will do.
+    /// The backend that has it, where its name does not tell. Without one, any will do.
     pub backend: Option<String>,
 }
 
@@ -273,14 +273,22 @@ impl Route {
         let Some(thing) = query.thing.filter(|_| admission.word == Word::Allow && !self.is_http()) else {
             return (admission, steps);
         };
-        let answers = self.items(thing, query.arguments).into_iter().map(|item| {
-            let decision = match engine.decide(caller, &request, &item) {
-                Verdict::Decided(decision) => decision,
-                Verdict::Ask(pending) => {
-                    let answers = vec![query.pdp.map(|answer| answer == PdpAnswer::Allow); pending.questions().len()];
-                    pending.resolve(&answers)
-                }
-            };
+        let decide = |item: &Item<'_>| match engine.decide(caller, &request, item) {
+            Verdict::Decided(decision) => decision,
+            Verdict::Ask(pending) => {
+                let answers = vec![query.pdp.map(|answer| answer == PdpAnswer::Allow); pending.questions().len()];
+                pending.resolve(&answers)
+            }
+        };
+        let items = match self.items(thing, query.arguments) {
+            Ok(items) => items,
+            Err(refusal) => return (*refusal, steps),
+        };
+        let answers = items.into_iter().map(|item| {
+            let decision = decide(&item);
+            let mut behind = self.behind(item).map(|other| (other, decide(&other)));
+            let objection = behind.find(|(_, other)| other.objects() && !decision.objects());
+            let (item, decision) = objection.unwrap_or((item, decision));
             (item, Answer::from(decision))
         });
         let Some((item, mut answer)) = answers.rev().max_by_key(|(_, answer)| answer.word) else {
@@ -303,33 +311,5 @@ impl Route {
         }
         let repeated = self.config.repeated_parameter(http.query())?;
         Some(Answer::refusal("invalid_request", format!("the query parameter {repeated} is repeated")))
-    }
-
-    /// The thing on each backend that could have it.
-    fn items<'a>(&self, thing: &'a Thing, arguments: Arguments<'a>) -> Vec<Item<'a>> {
-        let Thing { kind, name, annotations, backend } = thing;
-        let owners: Vec<(usize, &str)> = match kind {
-            Kind::Resource => {
-                let named = self
-                    .config
-                    .backends
-                    .iter()
-                    .enumerate()
-                    .filter(|(_, b)| backend.as_ref().is_none_or(|n| *n == b.name));
-                named.map(|(index, _)| (index, name.as_str())).collect()
-            }
-            Kind::Tool | Kind::Prompt => self.config.locate(name).into_iter().collect(),
-        };
-        let annotations = annotations.as_deref();
-        let item = |(backend, own_name)| Item {
-            kind: *kind,
-            name,
-            own_name,
-            backend,
-            template: false,
-            annotations,
-            arguments,
-        };
-        owners.into_iter().map(item).collect()
     }
 }

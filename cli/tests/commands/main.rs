@@ -9,6 +9,7 @@ mod files;
 #[path = "../../../policy/tests/decisions/generate.rs"]
 mod generate;
 mod import;
+mod lists;
 mod requests;
 mod review;
 mod serve;

@@ -3,7 +3,7 @@
 //! A list describes one version of a tool, under one name. FastMCP also runs other versions, and takes a second address
 //! for a tool. Such a call is judged as each tool that it could be, and must pass as all of them.
 
-use mcpgate_policy::{Decision, Item, Kind, Outcome, name_behind};
+use mcpgate_policy::{Decision, Item, Kind, Outcome, name_behind, names_behind};
 
 use super::{
     decide::judge,
@@ -67,10 +67,8 @@ pub async fn decide(
             decision = stricter(decision, judge(context, &Item { annotations, ..item }).await);
         }
     }
-    if reads_hints
-        && !catalogue.as_deref().is_some_and(describes_call)
-        && let Some(own_name) = name_behind(item.own_name)
-    {
+    let may_be_address = reads_hints && !catalogue.as_deref().is_some_and(describes_call);
+    for own_name in names_behind(item.own_name).filter(|_| may_be_address).collect::<Vec<_>>() {
         // Only denies are tried on the tool behind the address: an allow may name the address alone.
         let behind = find(own_name);
         let unlisted = [None, Some(DEFAULT_HINTS)].into_iter().filter(|_| !version.is(behind));

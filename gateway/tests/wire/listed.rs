@@ -175,7 +175,7 @@ async fn a_tools_second_address_does_not_get_past_a_deny_by_mode() {
         resources.backend()["modes"] = modes;
         resources.policy = allow_all_but(deny);
         let gateway = resources.start();
-        for start in ["3fa85f641c2e_", "__3fa85f641c2e_"] {
+        for start in ["3fa85f641c2e_", "__3fa85f641c2e_", "__3fa85f641c2e___0123456789ab_"] {
             assert_eq!(gateway.call(&format!("{start}{denied}")).await.error(), DENIED, "{}", resources.policy);
             gateway.call(&format!("{start}{allowed}")).await.result();
         }

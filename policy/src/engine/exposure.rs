@@ -55,7 +55,7 @@ impl Exposure {
 
     /// A tool's mode, unless it is left to the tool's `readOnlyHint`.
     pub fn fixed_mode(&self, own_name: &str) -> Option<Mode> {
-        if self.write.matches_generously([own_name].into_iter().chain(crate::name_behind(own_name))) {
+        if self.write.matches_generously([own_name].into_iter().chain(crate::names_behind(own_name))) {
             Some(Mode::Write)
         } else if self.read.matches(own_name) {
             Some(Mode::Read)
