@@ -14,9 +14,12 @@ allowedHosts: []
 watchNamespaces: []
 # Listen on IPv6 as well as IPv4. The nodes must have it.
 ipv6: false
+# The pods' user and group: a number, or "platform" to name none. "auto" is "platform" on OpenShift, and 65532 elsewhere.
+userId: auto
 
 crds:
-  # CRDs that exist and belong to no release, or to another, are left alone either way.
+  # CRDs that exist and belong to no release, or to another, are left alone either way. Argo CD renders the chart
+  # without seeing them, so there set this to false if something else owns them.
   install: true
 
 rbac:
@@ -108,3 +111,13 @@ networkPolicy:
   enabled: false
   # In each of these namespaces, pods labelled mcpgate.dev/backend=true accept connections from the gateway alone.
   backendNamespaces: []
+  egress:
+    # Lets gateways reach only DNS, pods in the served namespaces, and what the values below allow.
+    enabled: false
+    # Port 443 of public addresses, for issuers and backends on the internet.
+    publicHttps: true
+    # The addresses and ports behind the Service "kubernetes". With cidrs, gateways may reach the API server, and the
+    # operator may reach only that and DNS. Without, the operator is not restricted.
+    apiServer: {cidrs: [], ports: [443, 6443]}
+    # More egress rules for the gateways, as in a NetworkPolicy.
+    extraRules: []

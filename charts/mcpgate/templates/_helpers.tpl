@@ -45,6 +45,21 @@ labels:
 {{- prepend (.Values.watchNamespaces | default list) .Release.Namespace | uniq | toJson }}
 {{- end }}
 
+{{/* OpenShift gives each namespace a range of ids, and refuses a pod that names one outside it. */}}
+{{- define "mcpgate.podSecurityContext" -}}
+{{- $id := .Values.userId | default "auto" }}
+{{- if eq (toString $id) "auto" }}
+{{- $id = ternary "platform" 65532 (.Capabilities.APIVersions.Has "security.openshift.io/v1") }}
+{{- end -}}
+runAsNonRoot: true
+{{- if ne (toString $id) "platform" }}
+runAsUser: {{ int64 $id }}
+runAsGroup: {{ int64 $id }}
+fsGroup: {{ int64 $id }}
+{{- end }}
+seccompProfile: {type: RuntimeDefault}
+{{- end }}
+
 {{/* A Deployment's spec, from its selector down to its pod's settings. */}}
 {{- define "mcpgate.deployment" -}}
 {{- $ := index . 0 }}
@@ -68,11 +83,7 @@ template:
     serviceAccountName: mcpgate-{{ $component }}
     enableServiceLinks: false
     securityContext:
-      runAsNonRoot: true
-      runAsUser: 65532
-      runAsGroup: 65532
-      fsGroup: 65532
-      seccompProfile: {type: RuntimeDefault}
+      {{- include "mcpgate.podSecurityContext" $ | nindent 6 }}
     {{- with $.Values.image.pullSecrets }}
     imagePullSecrets:
       {{- toYaml . | nindent 6 }}

@@ -15,6 +15,8 @@ spec:
         image: {repository: registry.example.com/mcpgate}
         publicUrl: https://mcp.example.com
         allowedHosts: [id.example.com]
+        # Set this to false if the CRDs belong to another install, or if you apply them yourself.
+        crds: {install: true}
   destination: {server: https://kubernetes.default.svc, namespace: mcpgate-system}
   syncPolicy:
     automated: {prune: true, selfHeal: true}
