@@ -8,7 +8,7 @@ use quick_cache::sync::Cache;
 use serde::Deserialize;
 
 use crate::{
-    base::may_warn,
+    base::{Limits, may_warn},
     context::{GatewayCache, RequestContext},
     net::client::Fetch,
 };
@@ -19,10 +19,8 @@ const DRY_RUN_TIMEOUT: Duration = Duration::from_secs(1);
 /// Answers by a digest of the question and the route's serial, so that none outlives a change of policy.
 pub struct AnswerCache(Cache<Vec<u8>, (bool, Instant)>);
 
-impl GatewayCache for AnswerCache {}
-
-impl Default for AnswerCache {
-    fn default() -> Self {
+impl GatewayCache for AnswerCache {
+    fn new(_: &Limits) -> Self {
         Self(Cache::new(100_000))
     }
 }

@@ -1,5 +1,6 @@
 //! What every layer uses, and what uses none: JSON spans, SSE framing, sealed ids, the flags and the refusal type.
 
+pub mod budget;
 pub mod json;
 mod options;
 mod reason;
@@ -12,7 +13,7 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-pub use options::{Limits, Options};
+pub use options::{CacheSizes, Limits, Options};
 pub use reason::Reason;
 
 /// Seconds since 1970. A clock before then reads as the end of time, at which every token has expired.

@@ -68,6 +68,12 @@ pub struct Limits {
     /// The largest page of a list from a backend
     #[arg(long, value_name = "N", default_value_t = 32 * MIB, value_parser = between(1, 1 << 32))]
     pub max_list_bytes: usize,
+    /// What all requests together may hold in memory; past it, large ones wait or get 503
+    #[arg(long, value_name = "N", default_value_t = 256 * MIB, value_parser = between(1 << 20, 1 << 40))]
+    pub max_buffered_bytes: usize,
+    /// What the caches of tokens and of backends' lists may hold together
+    #[arg(long, value_name = "N", default_value_t = 352 * MIB, value_parser = between(1 << 20, 1 << 40))]
+    pub max_cache_bytes: usize,
     /// The most that a request's URL and headers may add up to
     #[arg(long, value_name = "N", default_value_t = 64 * 1024, value_parser = between(1024, 1 << 24))]
     pub max_header_bytes: usize,
@@ -95,6 +101,21 @@ pub struct Limits {
     /// On a route with several backends, before a silent one is left out
     #[arg(long = "fanout-timeout-seconds", value_name = "N", default_value = "6", value_parser = seconds)]
     pub fanout_timeout: Duration,
+}
+
+/// How `--max-cache-bytes` is divided, in bytes.
+pub struct CacheSizes {
+    pub tokens: u64,
+    pub catalogues: u64,
+    pub exchanged_tokens: u64,
+    pub known_names: u64,
+}
+
+impl CacheSizes {
+    pub fn within(limits: &Limits) -> Self {
+        let part = limits.max_cache_bytes as u64 / 11;
+        Self { tokens: 4 * part, catalogues: 4 * part, exchanged_tokens: 2 * part, known_names: part }
+    }
 }
 
 impl Default for Options {

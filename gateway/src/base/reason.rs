@@ -34,6 +34,7 @@ pub enum Reason {
     HeadersTooLarge,
     BodyTooLarge,
     BodyTimeout,
+    Overloaded,
 }
 
 impl Reason {
@@ -71,6 +72,7 @@ impl Reason {
             Self::HeadersTooLarge => "headers_too_large",
             Self::BodyTooLarge => "body_too_large",
             Self::BodyTimeout => "body_timeout",
+            Self::Overloaded => "overloaded",
         }
     }
 }

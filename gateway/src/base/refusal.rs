@@ -66,6 +66,13 @@ impl Refusal {
         )
     }
 
+    /// The memory budget has no room for the request.
+    pub fn overloaded() -> Self {
+        let message = "Too much is being held in memory, by you or by all callers (--max-buffered-bytes): try again";
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, code::INTERNAL, Reason::Overloaded, message)
+            .with_header(http::header::RETRY_AFTER, "1")
+    }
+
     pub fn unknown_session() -> Self {
         let message = "Session not found: start a new one with initialize";
         Self::new(StatusCode::NOT_FOUND, code::INVALID_REQUEST, Reason::UnknownSession, message)

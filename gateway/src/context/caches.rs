@@ -2,8 +2,12 @@
 
 use std::{any::Any, sync::OnceLock};
 
+use crate::base::Limits;
+
 /// A cache of which a gateway has one. It is made on first use, and must bound its own size.
-pub trait GatewayCache: Any + Default + Send + Sync {
+pub trait GatewayCache: Any + Send + Sync {
+    fn new(limits: &Limits) -> Self;
+
     /// Frees what has expired. It is called every few seconds.
     fn sweep(&self) {}
 }
@@ -19,12 +23,12 @@ struct Node {
 }
 
 impl Caches {
-    pub fn get<T: GatewayCache>(&self) -> &T {
+    pub fn get<T: GatewayCache>(&self, limits: &Limits) -> &T {
         let mut list = self;
         loop {
             let node = list.0.get_or_init(|| {
                 let sweep = |cache: &dyn Any| cache.downcast_ref::<T>().into_iter().for_each(T::sweep);
-                Box::new(Node { cache: Box::new(T::default()), sweep, rest: Self::default() })
+                Box::new(Node { cache: Box::new(T::new(limits)), sweep, rest: Self::default() })
             });
             match node.cache.downcast_ref() {
                 Some(cache) => return cache,
@@ -46,10 +50,13 @@ mod tests {
 
     use super::*;
 
-    #[derive(Default)]
     struct Sweeps<const N: usize>(AtomicUsize);
 
     impl<const N: usize> GatewayCache for Sweeps<N> {
+        fn new(_: &Limits) -> Self {
+            Self(0.into())
+        }
+
         fn sweep(&self) {
             self.0.fetch_add(1, Relaxed);
         }
@@ -57,11 +64,14 @@ mod tests {
 
     #[test]
     fn each_type_has_one_cache_and_all_are_swept() {
-        let caches = Caches::default();
-        caches.get::<Sweeps<1>>();
+        let (caches, limits) = (Caches::default(), crate::base::Options::default().limits);
+        caches.get::<Sweeps<1>>(&limits);
         caches.sweep();
-        caches.get::<Sweeps<2>>();
+        caches.get::<Sweeps<2>>(&limits);
         caches.sweep();
-        assert_eq!((caches.get::<Sweeps<1>>().0.load(Relaxed), caches.get::<Sweeps<2>>().0.load(Relaxed)), (2, 1));
+        assert_eq!(
+            (caches.get::<Sweeps<1>>(&limits).0.load(Relaxed), caches.get::<Sweeps<2>>(&limits).0.load(Relaxed)),
+            (2, 1)
+        );
     }
 }

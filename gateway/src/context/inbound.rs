@@ -10,7 +10,7 @@ use http::{header, request};
 use mcpgate_policy::{Headers, Request};
 
 use super::GatewayState;
-use crate::{mcp::Message, routing, telemetry::trace::Span};
+use crate::{base::budget::Account, mcp::Message, routing, telemetry::trace::Span};
 
 /// A request as it arrived.
 pub struct Inbound {
@@ -21,6 +21,8 @@ pub struct Inbound {
     pub config_version: (Arc<str>, u64),
     pub arrived: Instant,
     pub span: OnceLock<Box<Span>>,
+    /// What the request holds of the memory budget. Most requests are too small to need an account.
+    pub account: OnceLock<Arc<Account>>,
 }
 
 impl Inbound {

@@ -4,6 +4,7 @@ mod authenticate;
 mod caches;
 mod inbound;
 pub mod request_state;
+mod reservation;
 mod session;
 mod state;
 
@@ -14,6 +15,7 @@ use serde::{Serialize, de::DeserializeOwned};
 pub use authenticate::authenticate;
 pub use caches::GatewayCache;
 pub use inbound::Inbound;
+pub use reservation::{ReadError, Reservation};
 pub use session::{EndedSessions, Merged, Session};
 pub use state::GatewayState;
 
@@ -43,7 +45,7 @@ impl RequestContext {
 
     /// The gateway's one cache of this type.
     pub fn cache<T: GatewayCache>(&self) -> &T {
-        self.gateway().caches.get()
+        self.gateway().caches.get(self.limits())
     }
 
     pub fn limits(&self) -> &Limits {

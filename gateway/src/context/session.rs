@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{GatewayCache, RequestContext};
 use crate::{
     base::{
+        Limits,
         refusal::Refusal,
         seal::{Affinity, Purpose},
     },
@@ -51,10 +52,8 @@ impl Session {
 /// The merged sessions that clients have ended through this replica, so that no backend is brought back into them.
 pub struct EndedSessions(Cache<String, ()>);
 
-impl GatewayCache for EndedSessions {}
-
-impl Default for EndedSessions {
-    fn default() -> Self {
+impl GatewayCache for EndedSessions {
+    fn new(_: &Limits) -> Self {
         Self(Cache::new(50_000))
     }
 }

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::caches::Caches;
 use crate::{
-    base::Options,
+    base::{CacheSizes, Options, budget::Budget},
     identity::TokenCache,
     routing::Table,
     telemetry::{audit_log::AuditLog, metrics::Metrics, trace::Tracer},
@@ -27,6 +27,7 @@ pub struct GatewayState {
     pub table: ArcSwapOption<Table>,
     pub tokens: TokenCache,
     pub caches: Caches,
+    pub budget: Budget,
     pub audit: Option<AuditLog>,
     pub metrics: Arc<Metrics>,
     pub tracer: Option<Tracer>,
@@ -55,10 +56,11 @@ impl GatewayState {
         let mut own_key = [0; 32];
         aws_lc_rs::rand::fill(&mut own_key).map_err(|_| "the system gives no random numbers")?;
         Ok(Self {
+            tokens: TokenCache::new(CacheSizes::within(&options.limits).tokens),
+            budget: Budget::new(options.limits.max_buffered_bytes),
             options,
             public_url,
             table: ArcSwapOption::empty(),
-            tokens: <_>::default(),
             caches: Caches::default(),
             audit,
             metrics,

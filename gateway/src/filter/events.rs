@@ -16,6 +16,7 @@ use crate::{
         seal::{Purpose, RoutedId},
         sse::{self, Event, Splitter},
     },
+    context::Reservation,
     mcp::Method,
     net::body::Body,
     routing::OLD_TRANSPORT,
@@ -46,6 +47,8 @@ pub struct Events {
     filter: Filter,
     body: Body,
     splitter: Splitter,
+    /// The room that the current event takes in the memory budget.
+    reservation: Reservation,
     /// Set while an event is passed on in parts.
     spilling: Option<Guard>,
     /// The current event is large, but must be read whole.
@@ -76,6 +79,7 @@ impl Events {
             filter,
             body,
             splitter,
+            reservation: Reservation::for_reply(),
             spilling: None,
             holding: false,
             resumable: false,
@@ -116,11 +120,16 @@ impl Events {
             let last = || (self.state == State::Exhausted).then(|| self.splitter.take()).filter(|raw| !raw.is_empty());
             if let Some(raw) = next.or_else(last) {
                 self.holding = false;
+                let mut reservation = std::mem::replace(&mut self.reservation, Reservation::for_reply());
+                reservation.shrink_to(raw.len());
                 if let Some(mut guard) = self.spilling.take() {
                     self.filter.awaited = None;
                     return Some(guard.pass(raw).map(Piece::Whole));
                 }
                 match Box::pin(self.event(raw, limit)).await {
+                    Ok(Some(Piece::Whole(bytes))) => {
+                        return Some(Ok(Piece::Whole(Reservation::attach([reservation], bytes))));
+                    }
                     Ok(Some(piece)) => return Some(Ok(piece)),
                     Ok(None) => continue,
                     Err(refusal) => return self.end_with(refusal),
@@ -138,6 +147,9 @@ impl Events {
                 Some(guard) if !pending.is_empty() => return Some(guard.pass(self.splitter.take()).map(Piece::Part)),
                 None if pending.len() > limit => return self.end_with(self.filter.failed(Failure::too_large(limit))),
                 _ => {}
+            }
+            if self.reservation.grow(&self.filter.context, pending.len()).await.is_err() {
+                return self.end_with(self.filter.failed(Failure::Overloaded));
             }
             match self.read().await {
                 Ok(Some(chunk)) => self.splitter.push(chunk),

@@ -25,7 +25,7 @@ use crate::{
         refusal::{Refusal, code},
         seal::{Affinity, Purpose},
     },
-    context::{RequestContext, Session},
+    context::{RequestContext, Reservation, Session},
     mcp::{
         Message, Method,
         mirrored::{LAST_EVENT_ID, MCP_SESSION, MCP_VERSION},
@@ -166,12 +166,15 @@ async fn document(mut filter: Filter, head: &mut response::Parts, mut body: Body
     }
     let limit = filter.context.limits().max_list_bytes;
     let first = if filter.is_strict() { limit } else { filter.hold_bytes() };
-    let mut start = body.read(first).await.map_err(|error| filter.failed(error.into()))?;
+    let mut reservation = Reservation::for_reply();
+    let start = reservation.read(&filter.context, &mut body, Bytes::new(), first).await;
+    let mut start = start.map_err(|error| filter.failed(error.into()))?;
     if !start.whole && !filter.is_strict() {
         if Guard::lets_stream(&start.bytes) {
             return Ok(spill(&filter, head, start.bytes, body));
         }
-        start = body.read_on(start.bytes, limit).await.map_err(|error| filter.failed(error.into()))?;
+        let whole = reservation.read(&filter.context, &mut body, start.bytes, limit).await;
+        start = whole.map_err(|error| filter.failed(error.into()))?;
     }
     if !start.whole {
         return Err(filter.failed(Failure::too_large(limit)));
@@ -180,7 +183,9 @@ async fn document(mut filter: Filter, head: &mut response::Parts, mut body: Body
         return Ok(Body::default());
     }
     let bytes = match filter.message(&start.bytes).await {
-        Ok(Filtered::Same | Filtered::Acknowledgement(None)) => return Ok(Body::whole(start.bytes)),
+        Ok(Filtered::Same | Filtered::Acknowledgement(None)) => {
+            return Ok(Body::whole(Reservation::attach([reservation], start.bytes)));
+        }
         Ok(Filtered::Changed(text) | Filtered::Acknowledgement(Some(text))) => text.into(),
         Ok(Filtered::Dropped) => Bytes::new(),
         Err(Fault::Refused(refusal)) => return Err(refusal),
@@ -198,7 +203,7 @@ async fn document(mut filter: Filter, head: &mut response::Parts, mut body: Body
         }
     };
     head.headers.remove(header::CONTENT_LENGTH);
-    Ok(Body::whole(bytes))
+    Ok(Body::whole(Reservation::attach([reservation], bytes)))
 }
 
 fn spill(filter: &Filter, head: &mut response::Parts, start: Bytes, rest: Body) -> Body {

@@ -7,8 +7,6 @@ use quick_cache::{Equivalent, Weighter, sync::Cache};
 use super::{Identity, Issuer, Proof};
 use crate::base::unix_time;
 
-const CAPACITY_BYTES: u64 = 128 << 20;
-
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Key(u64, Arc<str>);
 
@@ -34,13 +32,11 @@ impl Weighter<Key, Arc<Identity>> for Size {
 
 pub struct TokenCache(Cache<Key, Arc<Identity>, Size>);
 
-impl Default for TokenCache {
-    fn default() -> Self {
-        Self(Cache::with_weighter(20_000, CAPACITY_BYTES, Size))
-    }
-}
-
 impl TokenCache {
+    pub fn new(bytes: u64) -> Self {
+        Self(Cache::with_weighter((bytes / 6400) as usize, bytes, Size))
+    }
+
     pub fn get(&self, issuer: &Issuer, token: &str) -> Option<Arc<Identity>> {
         let identity = self.0.get(&Lookup(issuer.serial, token))?;
         let now = unix_time();

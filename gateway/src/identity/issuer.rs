@@ -83,7 +83,14 @@ impl Issuer {
         if jwt.issuer() != Some(&set.issuer) {
             return Err(super::OTHER_ISSUER);
         }
-        Ok(Identity { caller, token: Some(token.into()), expires, audience, proof: Proof::Signature(key) })
+        Ok(Identity {
+            caller,
+            issuer: Some(self.serial),
+            token: Some(token.into()),
+            expires,
+            audience,
+            proof: Proof::Signature(key),
+        })
     }
 
     /// RFC 7662.
@@ -124,7 +131,14 @@ impl Issuer {
         let expires = token::check_lifetime(&claims, &self.config, now)?;
         let audience = Audience::check(&claims, &self.config)?;
         let proof = Proof::Introspection { until: now + INTROSPECTION_CACHE_SECONDS, bytes: answer.body().len() };
-        Ok(Identity { caller: self.caller(claims)?, token: Some(token.into()), expires, audience, proof })
+        Ok(Identity {
+            caller: self.caller(claims)?,
+            issuer: Some(self.serial),
+            token: Some(token.into()),
+            expires,
+            audience,
+            proof,
+        })
     }
 
     fn caller(&self, claims: Claims) -> Result<Caller, Rejection> {

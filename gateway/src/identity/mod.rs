@@ -20,12 +20,21 @@ const OTHER_ISSUER: Rejection = Rejection::Invalid("the token's issuer is not tr
 
 static ANONYMOUS: LazyLock<Arc<Identity>> = LazyLock::new(|| {
     let caller = Caller::anonymous();
-    Arc::new(Identity { caller, token: None, expires: f64::INFINITY, audience: Audience::Accepted, proof: Proof::None })
+    Arc::new(Identity {
+        caller,
+        issuer: None,
+        token: None,
+        expires: f64::INFINITY,
+        audience: Audience::Accepted,
+        proof: Proof::None,
+    })
 });
 
 /// An authenticated caller. It holds the token, so it has no `Debug`.
 pub struct Identity {
     pub caller: Caller,
+    /// The serial of the issuer that vouched for the caller. Another tenant's issuer may claim the same `iss` and `sub`.
+    pub issuer: Option<u64>,
     pub token: Option<Arc<str>>,
     /// The Unix time from which the token is refused.
     pub expires: f64,

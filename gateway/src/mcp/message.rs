@@ -6,6 +6,7 @@ use mcpgate_policy::{Arguments, Kind};
 
 use super::Method;
 use crate::base::{
+    clip,
     json::{self, Object, Reader, Text},
     refusal::Refusal,
 };
@@ -15,7 +16,9 @@ pub const REQUEST_STATE: &str = "requestState";
 pub const PROTOCOL_VERSION: &str = "io.modelcontextprotocol/protocolVersion";
 
 /// Each named item costs a decision.
-const MAX_SUBSCRIPTIONS: usize = 1000;
+const MAX_SUBSCRIPTIONS: usize = json::MAX_ENTRIES;
+/// A request's id is kept for as long as its stream is open.
+const MAX_ID_BYTES: usize = 16 << 10;
 
 #[derive(Debug)]
 pub struct Message<'a> {
@@ -74,6 +77,9 @@ impl<'a> Message<'a> {
         }
         let envelope = Object::parse(text)?;
         let id = envelope.get("id")?;
+        if id.is_some_and(|id| id.len() > MAX_ID_BYTES) {
+            return Err(Refusal::invalid(format!("The id is longer than the limit of {MAX_ID_BYTES} bytes")));
+        }
         Self::read(text, &envelope, id).map_err(|refusal| refusal.with_request_id(id.filter(|id| is_id(id))))
     }
 
@@ -89,7 +95,7 @@ impl<'a> Message<'a> {
 
     /// Adds what an answer and an audit record say about the message to its refusal.
     pub fn describe(&self, mut refusal: Refusal) -> Refusal {
-        refusal.0.method = self.method_name.as_deref().map(String::from);
+        refusal.0.method = self.method_name.as_deref().map(|name| clip(name).into());
         refusal.0.metric = Some(self.method.label());
         refusal.with_request_id(self.request_id())
     }

@@ -61,8 +61,8 @@ impl Body {
                 continue;
             }
             if joined.is_empty() {
-                // A declared length is only a promise: trust it for little.
-                let declared = http_body::Body::size_hint(self).lower().min(1 << 20) as usize;
+                // A declared length is only a promise, so no more than the limit is set aside for it.
+                let declared = http_body::Body::size_hint(self).lower().min(limit as u64) as usize;
                 joined.reserve(first.len() + chunk.len() + declared);
                 joined.extend_from_slice(&std::mem::take(&mut first));
             }

@@ -1,10 +1,7 @@
-//! Checks on a client's request, and reading its body, before anything in it is interpreted.
+//! Checks on the head of a client's request, before its body is read.
 
-use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header, request};
-use http_body::Body as _;
 
-use super::body::Body;
 use crate::base::{
     Limits, Reason,
     refusal::{Refusal, code},
@@ -85,26 +82,6 @@ pub fn is_encoded(headers: &HeaderMap) -> bool {
         |plain: &'static str| move |value: &HeaderValue| !value.as_bytes().eq_ignore_ascii_case(plain.as_bytes());
     headers.get_all(header::CONTENT_ENCODING).iter().any(other_than("identity"))
         || headers.get_all(header::TRANSFER_ENCODING).iter().any(other_than("chunked"))
-}
-
-pub async fn read_body(body: &mut Body, limits: &Limits) -> Result<Bytes, Refusal> {
-    let too_large = || {
-        let message = format!("The request body is larger than the limit of {} bytes", limits.max_request_bytes);
-        Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, code::INVALID_REQUEST, Reason::BodyTooLarge, message)
-    };
-    if body.size_hint().lower() > limits.max_request_bytes as u64 {
-        return Err(too_large());
-    }
-    match tokio::time::timeout(limits.body_timeout, body.read(limits.max_request_bytes)).await {
-        Ok(Ok(start)) if start.whole => Ok(start.bytes),
-        Ok(Ok(_)) => Err(too_large()),
-        Ok(Err(_)) => Err(Refusal::invalid("The request body broke off")),
-        Err(_) => {
-            *body = Body::default();
-            let message = format!("The request body did not arrive within the limit of {:?}", limits.body_timeout);
-            Err(Refusal::new(StatusCode::REQUEST_TIMEOUT, code::INVALID_REQUEST, Reason::BodyTimeout, message))
-        }
-    }
 }
 
 pub fn method_not_allowed(allowed: &'static str) -> Refusal {

@@ -1,5 +1,6 @@
 //! Responses that the gateway makes itself.
 
+use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode, header};
 
 use super::body::Body;
@@ -14,7 +15,7 @@ pub fn refusal_response(refusal: Refusal, decision_id: Option<&str>) -> Response
     response
 }
 
-pub fn json_response(status: StatusCode, json: String) -> Response<Body> {
+pub fn json_response(status: StatusCode, json: impl Into<Bytes>) -> Response<Body> {
     let mut response = empty_response(status).map(|_| Body::whole(json));
     let headers = response.headers_mut();
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));

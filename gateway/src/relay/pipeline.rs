@@ -44,7 +44,7 @@ async fn run_phases(
 
     // 2. Parse.
     let body = parse::read(context, body).await?;
-    let message = parse::message(context, &body)?;
+    let message = parse::message(context, &body).await?;
 
     let answer = async {
         // 3. Decide.
@@ -88,6 +88,7 @@ pub async fn handle(gateway: Arc<GatewayState>, request: Request<Body>, source: 
                 config_version: (config_version, route.serial),
                 arrived: Instant::now(),
                 span: <_>::default(),
+                account: <_>::default(),
             };
             on_route(&Arc::new(inbound), &route, &mut body).await
         }

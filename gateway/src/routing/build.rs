@@ -9,7 +9,7 @@ use mcpgate_policy::{
     config::{self, Auth, Config},
 };
 
-use super::{Backend, Route, Table, challenge::split_url, route::same_items, table::Index};
+use super::{Backend, Route, Table, challenge::split_url, index::Index, route::same_items};
 use crate::{base::seal::Keyring, identity::Issuer, telemetry::metrics::Metrics};
 
 const BROKEN: &str = "This route is not available: its status, or the gateway's log, says why";

@@ -3,6 +3,7 @@
 mod backend;
 mod build;
 pub mod challenge;
+mod index;
 mod path;
 mod route;
 mod table;

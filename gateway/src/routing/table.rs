@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use http::{StatusCode, header, request};
 use mcpgate_policy::{CompiledPolicy, config};
 
-use super::{Route, challenge::METADATA_PATH, path};
+use super::{Route, challenge::METADATA_PATH, index::Index, path};
 use crate::{
     base::{
         Reason,
@@ -102,34 +102,6 @@ pub fn locate(route: &config::Route, host_header: &str, target: &str) -> Option<
 /// The longest comes first.
 fn prefixes(path: &str) -> impl Iterator<Item = &str> {
     path.rmatch_indices('/').flat_map(|(at, _)| [path.get(..=at), path.get(..at)]).flatten()
-}
-
-#[derive(Default)]
-pub(super) struct Index {
-    routes: HashMap<String, Vec<Arc<Route>>>,
-    longest: usize,
-}
-
-impl Index {
-    pub(super) fn insert(&mut self, path: &str, route: &Arc<Route>) {
-        self.longest = self.longest.max(path.len());
-        self.routes.entry(path.into()).or_default().push(route.clone());
-    }
-
-    /// Whether some route has the path on one of these hosts. No hosts means any.
-    pub(super) fn is_taken(&self, path: &str, hosts: &[String]) -> bool {
-        let mut others = self.routes.get(path).into_iter().flatten().map(|route| &route.config.hostnames);
-        others.any(|theirs| hosts.is_empty() || theirs.is_empty() || theirs.iter().any(|host| hosts.contains(host)))
-    }
-
-    /// A route that names the host comes before one that takes any.
-    fn get(&self, host: &str, path: &str) -> Option<&Arc<Route>> {
-        // Not hashing what cannot match keeps a path of many segments cheap.
-        let routes = (path.len() <= self.longest).then(|| self.routes.get(path))??;
-        let names_host =
-            |route: &&Arc<Route>| route.config.hostnames.iter().any(|name| name.eq_ignore_ascii_case(host));
-        routes.iter().find(names_host).or_else(|| routes.iter().find(|route| route.config.hostnames.is_empty()))
-    }
 }
 
 /// The request's host, without its port or a final dot.

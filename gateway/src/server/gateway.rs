@@ -168,5 +168,6 @@ async fn housekeeping(gateway: Arc<GatewayState>, certificate: Option<Arc<Certif
             gateway.table.load().iter().flat_map(|it| it.issuers.values()).map(|it| it.serial).collect();
         gateway.tokens.sweep(|serial| issuers.contains(&serial));
         gateway.caches.sweep();
+        gateway.budget.sweep();
     }
 }

@@ -12,7 +12,7 @@ use crate::{
         seal::Affinity,
         sse::{Event, Splitter},
     },
-    context::RequestContext,
+    context::{RequestContext, Reservation},
     mcp::{List, Message, mirrored},
     net::{body::Body, request},
     routing::Backend,
@@ -93,6 +93,8 @@ pub struct BackendReply {
     pub status: StatusCode,
     /// The reply, not yet parsed. It is empty if there was none.
     pub text: String,
+    /// The room that the text takes in the memory budget.
+    pub reservation: Reservation,
 }
 
 /// An answer that is being read: a JSON body, or an event stream up to its reply.
@@ -116,16 +118,21 @@ impl ReplyReader {
         Self { status: response.status(), body: response.into_body(), splitter, limit }
     }
 
-    pub async fn next(&mut self) -> Result<Received, Failure> {
-        let (status, limit) = (self.status, self.limit);
-        let answered = |bytes: &[u8]| {
+    /// `context` is the request whose budget holds the answer. Commands that run without a gateway have none.
+    pub async fn next(&mut self, context: Option<&RequestContext>) -> Result<Received, Failure> {
+        let (status, limit, mut reservation) = (self.status, self.limit, Reservation::for_reply());
+        let answered = |bytes: &[u8], mut reservation: Reservation| {
             let text =
                 String::from_utf8(bytes.into()).map_err(|_| Failure::Unreadable("its answer is not UTF-8".into()))?;
-            Ok(Received::Reply(BackendReply { status, text }))
+            reservation.shrink_to(text.len());
+            Ok(Received::Reply(BackendReply { status, text, reservation }))
         };
         let Some(splitter) = &mut self.splitter else {
-            let start = self.body.read(limit).await?;
-            return if start.whole { answered(&start.bytes) } else { Err(Failure::too_large(limit)) };
+            let start = match context {
+                Some(context) => reservation.read(context, &mut self.body, Bytes::new(), limit).await?,
+                None => self.body.read(limit).await?,
+            };
+            return if start.whole { answered(&start.bytes, reservation) } else { Err(Failure::too_large(limit)) };
         };
         loop {
             while let Some(raw) = splitter.next_event() {
@@ -138,7 +145,7 @@ impl ReplyReader {
                 };
                 if !message.has("method") {
                     std::mem::take(&mut self.body).discard();
-                    return answered(&data);
+                    return answered(&data, reservation);
                 }
                 if let Some(reply) = reply_to(&message) {
                     return Ok(Received::Question(reply));
@@ -147,8 +154,11 @@ impl ReplyReader {
             if splitter.pending().len() > limit {
                 return Err(Failure::too_large(limit));
             }
-            let Some(chunk) = self.body.next().await else { return answered(b"") };
+            let Some(chunk) = self.body.next().await else { return answered(b"", reservation) };
             splitter.push(chunk?);
+            if let Some(context) = context {
+                reservation.grow(context, splitter.pending().len()).await.map_err(|_| Failure::Overloaded)?;
+            }
         }
     }
 }
@@ -178,7 +188,7 @@ impl BackendReply {
     ) -> Result<Self, Failure> {
         let mut reading = ReplyReader::new(response, limit);
         loop {
-            let reply = match reading.next().await? {
+            let reply = match reading.next(Some(context)).await? {
                 Received::Reply(answer) => return Ok(answer),
                 Received::Question(reply) => reply,
             };

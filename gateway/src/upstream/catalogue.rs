@@ -16,6 +16,7 @@ use quick_cache::{Weighter, sync::Cache};
 use super::{Author, BackendRequest, Failure, MAX_PAGES, Paging, Topic, headers};
 use crate::{
     base::{
+        CacheSizes, Limits,
         json::Object,
         refusal::{Refusal, code},
     },
@@ -28,7 +29,6 @@ const LIFETIME: Duration = Duration::from_secs(30);
 /// How often the same request can make the gateway look for a name that is not there.
 const COOL_DOWN: Duration = Duration::from_secs(1);
 const MAX_BYTES: usize = 8 << 20;
-const CAPACITY_BYTES: u64 = 128 << 20;
 
 pub struct Catalogue {
     entries: HashMap<Box<str>, Listed>,
@@ -147,14 +147,13 @@ impl Weighter<Key, Arc<Catalogue>> for Size {
 
 pub struct Catalogues(Cache<Key, Arc<Catalogue>, Size>);
 
-impl Default for Catalogues {
-    fn default() -> Self {
-        // A low estimate makes few shards, each with room for the largest catalogue.
-        Self(Cache::with_weighter(256, CAPACITY_BYTES, Size))
-    }
-}
-
 impl GatewayCache for Catalogues {
+    fn new(limits: &Limits) -> Self {
+        let bytes = CacheSizes::within(limits).catalogues;
+        // A low estimate of the number of entries makes few shards, each with room for the largest entry.
+        Self(Cache::with_weighter((bytes >> 19).max(1) as usize, bytes, Size))
+    }
+
     fn sweep(&self) {
         self.0.retain(|key, catalogue| catalogue.fetched.elapsed() < key.age.limit());
     }

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::Failure;
 use crate::{
-    base::{clip, may_warn, unix_time},
+    base::{CacheSizes, Limits, clip, may_warn, unix_time},
     context::{GatewayCache, RequestContext},
     net::client::Fetch,
     routing::Backend,
@@ -21,7 +21,6 @@ const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
 const DEFAULT_SECONDS: f64 = 60.0;
 /// A token is given up this long before it expires, or after nine tenths of a shorter life.
 const MARGIN_SECONDS: f64 = 10.0;
-const CAPACITY_BYTES: u64 = 64 << 20;
 
 /// The backend's serial, and the caller's token.
 type Key = (u64, Arc<str>);
@@ -43,13 +42,11 @@ impl Weighter<Key, Exchanged> for Size {
 
 pub struct ExchangedTokens(Cache<Key, Exchanged, Size>);
 
-impl Default for ExchangedTokens {
-    fn default() -> Self {
-        Self(Cache::with_weighter(20_000, CAPACITY_BYTES, Size))
-    }
-}
-
 impl GatewayCache for ExchangedTokens {
+    fn new(limits: &Limits) -> Self {
+        Self(Cache::with_weighter(20_000, CacheSizes::within(limits).exchanged_tokens, Size))
+    }
+
     fn sweep(&self) {
         let now = unix_time();
         self.0.retain(|_, exchanged| now < exchanged.expires);

@@ -12,7 +12,7 @@ use crate::{
         json, may_warn,
         refusal::{Refusal, code},
     },
-    context::RequestContext,
+    context::{ReadError, RequestContext},
     net::client,
     routing::Backend,
 };
@@ -36,6 +36,9 @@ pub enum Failure {
     /// It turned the client's revision down, perhaps with an error that names its own, as JSON text.
     #[error("it does not speak this protocol version")]
     Revision(Option<String>),
+    /// The gateway has no room for the answer. The backend is not at fault.
+    #[error("the memory budget has no room for its answer")]
+    Overloaded,
     #[error("{0}")]
     Credentials(String),
     #[error("{0}")]
@@ -58,6 +61,15 @@ impl From<io::Error> for Failure {
     }
 }
 
+impl From<ReadError> for Failure {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Broken(error) => error.into(),
+            ReadError::Exhausted => Self::Overloaded,
+        }
+    }
+}
+
 impl Failure {
     pub fn too_large(limit: usize) -> Self {
         Self::Unreadable(format!("its answer is larger than the limit of {limit} bytes"))
@@ -77,6 +89,12 @@ pub fn failed(context: &RequestContext, backend: &Backend, failure: Failure) -> 
     let name = &backend.config.name;
     let (status, cause) = match &failure {
         Failure::SessionEnded => return Refusal::unknown_session(),
+        Failure::Overloaded => {
+            let mut refusal = Refusal::overloaded();
+            // The request was allowed, so this is no second decision.
+            refusal.0.reason = None;
+            return refusal;
+        }
         Failure::Revision(error) => return refuses_revision(backend, error.clone()),
         Failure::Gone if context.session.is_some() && !context.route.is_merged() => {
             return Refusal::unknown_session();

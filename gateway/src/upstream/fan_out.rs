@@ -28,6 +28,8 @@ pub async fn fan_out<'a, T, F: Future<Output = Result<T, Failure>>>(
         match outcome {
             Ok(answer) => gathered.answers.push((backend, answer)),
             Err(Failure::SessionEnded) => return Err(Refusal::unknown_session()),
+            // A list without this backend would look whole, and the client would not ask again.
+            Err(failure @ Failure::Overloaded) => return Err(super::failed(context, backend, failure)),
             Err(failure) => gathered.leave_out(context, backend, failure),
         }
     }

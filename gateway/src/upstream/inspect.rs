@@ -102,7 +102,7 @@ impl Client {
         let round_trip = async {
             let mut reading = ReplyReader::new(self.deliver(method, body).await?, MAX_PAGE_BYTES);
             loop {
-                match reading.next().await? {
+                match reading.next(None).await? {
                     Received::Reply(answer) => return Ok::<_, Failure>(answer),
                     Received::Question(reply) => self.deliver(Method::POST, reply).await?.into_body().discard(),
                 }

@@ -14,13 +14,11 @@ use super::{
     catalogue::{self, Age, Catalogue},
 };
 use crate::{
-    base::{clip, refusal::Refusal},
+    base::{CacheSizes, Limits, clip, refusal::Refusal},
     context::{GatewayCache, RequestContext},
     mcp::{List, Message, NamedItem},
     routing::Backend,
 };
-
-const CAPACITY_BYTES: u64 = 32 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Ownership {
@@ -49,12 +47,11 @@ impl Weighter<Key, Lists> for Size {
 /// What each caller was offered when all the backends last answered.
 pub struct KnownNames(Cache<Key, Lists, Size>);
 
-impl GatewayCache for KnownNames {}
-
-impl Default for KnownNames {
-    fn default() -> Self {
-        // A low estimate makes few shards, each with room for a large entry.
-        Self(Cache::with_weighter(64, CAPACITY_BYTES, Size))
+impl GatewayCache for KnownNames {
+    fn new(limits: &Limits) -> Self {
+        let bytes = CacheSizes::within(limits).known_names;
+        // A low estimate of the number of entries makes few shards, each with room for the largest entry.
+        Self(Cache::with_weighter((bytes >> 19).max(1) as usize, bytes, Size))
     }
 }
 

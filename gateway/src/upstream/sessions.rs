@@ -7,7 +7,7 @@ use quick_cache::sync::Cache;
 
 use super::{Author, BackendReply, BackendRequest, Failure, MAX_ANSWER_BYTES, Topic};
 use crate::{
-    base::seal::Affinity,
+    base::{Limits, seal::Affinity},
     context::{EndedSessions, GatewayCache, Merged, RequestContext, Session},
     net::body::Body,
     routing::Backend,
@@ -20,10 +20,8 @@ pub struct Rejoins {
     affinities: Cache<(String, String), Affinity>,
 }
 
-impl GatewayCache for Rejoins {}
-
-impl Default for Rejoins {
-    fn default() -> Self {
+impl GatewayCache for Rejoins {
+    fn new(_: &Limits) -> Self {
         Self { affinities: Cache::new(MAX_REMEMBERED) }
     }
 }

@@ -12,6 +12,7 @@ mod lifecycle;
 mod limits;
 mod listed;
 mod login;
+mod memory;
 mod merged;
 mod merged_servers;
 mod redirects;

@@ -11,6 +11,9 @@ pub use reader::{Error, Reader};
 
 /// The highest nesting limit that may be set. It keeps the parser's recursion far inside a worker's stack.
 pub const MAX_DEPTH: usize = 512;
+/// The most keys of an [`Object`], and the most [strings](Object::strings) of an array. Values that the gateway only
+/// passes over, such as arguments and results' contents, have no such limit.
+pub const MAX_ENTRIES: usize = 1000;
 
 /// One level of an object: its keys, and the text of their values.
 #[derive(Debug, Default)]
@@ -39,8 +42,7 @@ impl<'a> Object<'a> {
         let text = reader.span(|reader| {
             reader.object(|reader, key| {
                 let value = reader.span(|reader| consume(reader, &key))?;
-                members.push((key, value));
-                Ok(())
+                push(&mut members, (key, value))
             })
         })?;
         Ok(Self { text, members })
@@ -78,10 +80,7 @@ impl<'a> Object<'a> {
             return Err(Error::Expected("array"));
         }
         let mut strings = Vec::new();
-        Reader::new(array, MAX_DEPTH).array(|reader| {
-            strings.push(Text::parse(reader.value()?)?);
-            Ok(())
-        })?;
+        Reader::new(array, MAX_DEPTH).array(|reader| push(&mut strings, Text::parse(reader.value()?)?))?;
         Ok(strings)
     }
 
@@ -92,6 +91,14 @@ impl<'a> Object<'a> {
     pub fn is_true(&self, name: &str) -> bool {
         self.get(name) == Ok(Some("true"))
     }
+}
+
+fn push<T>(entries: &mut Vec<T>, entry: T) -> Result<(), Error> {
+    if entries.len() == MAX_ENTRIES {
+        return Err(Error::TooMany(MAX_ENTRIES));
+    }
+    entries.push(entry);
+    Ok(())
 }
 
 /// A string, and the place where it is written.

@@ -1,6 +1,8 @@
 //! A validating pull parser over JSON text. It builds nothing: values come back as slices of the input.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, hash::BuildHasher};
+
+use foldhash::fast::RandomState;
 
 use super::scan::{self, Stop};
 
@@ -10,6 +12,8 @@ pub enum Error {
     Syntax(usize),
     #[error("JSON is nested deeper than the limit of {0}")]
     TooDeep(usize),
+    #[error("an object or an array has more entries than the limit of {0}")]
+    TooMany(usize),
     #[error("the key {0:?} is repeated or written in another case")]
     Ambiguous(String),
     #[error("expected a JSON {0}")]
@@ -122,28 +126,42 @@ impl<'a> Reader<'a> {
 
     /// Skips a value in which no object, at any depth, repeats a key.
     pub fn skip_unique(&mut self) -> Result<(), Error> {
-        self.skip_unique_with(&mut Vec::with_capacity(16))
+        self.skip_unique_with(&RandomState::default(), &mut Vec::with_capacity(16))
     }
 
-    fn skip_unique_with(&mut self, keys: &mut Vec<Cow<'a, str>>) -> Result<(), Error> {
+    /// `keys` has a hash of each key of the objects that are open. That takes a third of the memory of the keys' slices.
+    fn skip_unique_with(&mut self, hasher: &RandomState, keys: &mut Vec<u64>) -> Result<(), Error> {
         match self.peek() {
             Some(b'{') => {
-                let outer = keys.len();
+                let (outer, start) = (keys.len(), self.rest());
                 self.object(|reader, key| {
-                    keys.push(key);
-                    reader.skip_unique_with(keys)
+                    keys.push(hasher.hash_one(&*key));
+                    reader.skip_unique_with(hasher, keys)
                 })?;
                 let own = keys.get_mut(outer..).unwrap_or_default();
                 own.sort_unstable();
-                if let Some([key, _]) = own.array_windows().find(|[a, b]| a == b) {
-                    return Err(Error::ambiguous(key));
+                for [hash, _] in own.array_windows().filter(|[a, b]| a == b) {
+                    Self::new(start, self.max_depth).compare_keys(|key| hasher.hash_one(key) == *hash)?;
                 }
                 keys.truncate(outer);
                 Ok(())
             }
-            Some(b'[') => self.array(|reader| reader.skip_unique_with(keys)),
+            Some(b'[') => self.array(|reader| reader.skip_unique_with(hasher, keys)),
             _ => self.skip(),
         }
+    }
+
+    /// Fails if the next object repeats one of the suspected keys.
+    #[cold]
+    fn compare_keys(&mut self, is_suspect: impl Fn(&str) -> bool) -> Result<(), Error> {
+        let mut seen = Vec::new();
+        self.object(|reader, key| {
+            if seen.contains(&key) {
+                return Err(Error::ambiguous(&key));
+            }
+            seen.extend(is_suspect(&key).then_some(key));
+            reader.skip()
+        })
     }
 
     #[inline(always)]

@@ -15,7 +15,7 @@ use crate::{
         refusal::{Refusal, code, result_json},
         seal::Purpose,
     },
-    context::RequestContext,
+    context::{RequestContext, Reservation},
     mcp::{Entry, List, Message, Reply},
     routing::Backend,
     upstream::{self, BackendReply, BackendRequest, EMPTY_CURSOR, Failure, MAX_PAGES, Paging, Topic},
@@ -97,7 +97,7 @@ pub async fn next_page(
 
     let first_item = cursor.and_then(|it| it.first_item(backend));
     let (mut items, mut names, mut paging) = (String::from("["), HashSet::<Box<str>>::default(), Paging::default());
-    let mut ttl = u64::MAX;
+    let (mut ttl, mut reservation) = (u64::MAX, Reservation::for_reply());
     for _ in 0..MAX_PAGES {
         let reply = Reply::parse(&answer.text, depth).ok();
         let goes_on = match reply.as_ref().and_then(|reply| Some((reply, reply.entries(list)?))) {
@@ -116,9 +116,10 @@ pub async fn next_page(
         if items.len() > limit {
             return Err(Failure::too_large(limit));
         }
+        reservation.reserve(context, items.len()).await.map_err(|_| Failure::Overloaded)?;
         if !goes_on {
             let result = format!(r#"{{"{}":{items}],"ttlMs":{ttl}}}"#, list.key());
-            return Ok(BackendReply { status: StatusCode::OK, text: result_json(None, &result) });
+            return Ok(BackendReply { status: StatusCode::OK, text: result_json(None, &result), reservation });
         }
         answer = ask(paging.cursor()).await?;
     }

@@ -13,7 +13,7 @@ use crate::{
         json::quote,
         refusal::{Refusal, code, result_json},
     },
-    context::RequestContext,
+    context::{RequestContext, Reservation},
     mcp::{List, Message, Reply},
     net::response::{Answer, json_response},
     routing::Backend,
@@ -54,8 +54,9 @@ pub async fn page(context: &RequestContext, message: &Message<'_>, list: List) -
     let items = items(context, list, &pages.answers, lists.as_ref(), owners.as_ref()).await?;
     let is_whole = pages.missing.is_none() && owners.is_none_or(|owners| owners.is_whole());
     let fields = other_fields(context, list, cursor, &pages.answers, is_whole);
-    let result = format!(r#"{{"{}":{items}{fields}}}"#, list.key());
-    Ok(json_response(StatusCode::OK, result_json(message.id, &result)))
+    let text = result_json(message.id, &format!(r#"{{"{}":{items}{fields}}}"#, list.key()));
+    let reservations = answers.into_iter().map(|(_, answer)| answer.reservation);
+    Ok(json_response(StatusCode::OK, Reservation::attach(reservations, text.into())))
 }
 
 fn read<'a>(context: &RequestContext, answer: &'a BackendReply, list: List) -> Result<Reply<'a>, Failure> {
@@ -88,7 +89,7 @@ async fn lists<'a>(
     }
 }
 
-/// Who else lists the names that have no prefix, on any page. It is the same roster by which calls are routed.
+/// Who else lists the names that have no prefix, on any page. They are the same lists by which calls are routed.
 async fn owners<'a>(
     context: &'a RequestContext,
     message: &Message<'_>,
