@@ -65,6 +65,8 @@ gateway:
   drain: {delaySeconds: 5, timeoutSeconds: 30}
   service: {type: ClusterIP, port: 80, annotations: {}}
   autoscaling: {enabled: false, minReplicas: 2, maxReplicas: 10, targetCPUUtilizationPercentage: 70}
+  # The memory budget and the caches each get a quarter of limits.memory. There is a worker for each CPU of limits.cpu;
+  # without that limit there are two for each CPU requested, and at least two.
   resources:
     requests: {cpu: 100m, memory: 64Mi}
     limits: {memory: 1Gi}

@@ -38,6 +38,26 @@ await apply(
 await release("install", values);
 const first = await gatewayUrl();
 
+test("the budget, the caches and the workers follow the pod's resources", async () => {
+  const sizes = async (...set) => {
+    const gateway = parse(await template(...set)).find(({ kind, metadata }) => kind === "Deployment" && metadata.name === "mcpgate-gateway");
+    return gateway.spec.template.spec.containers[0].args.filter((flag) => /^--(workers|max-)/.test(flag));
+  };
+  const flags = (bytes, workers) => [`--max-buffered-bytes=${bytes}`, `--max-cache-bytes=${bytes}`, `--workers=${workers}`];
+  const limits = "gateway.resources.limits";
+  assert.deepEqual(await sizes(), flags(256 << 20, 2));
+  assert.deepEqual(await sizes(`${limits}.memory=1.5Gi`, `${limits}.cpu=2500m`), flags(384 << 20, 3));
+  assert.deepEqual(await sizes(`${limits}.memory=4e9`, `${limits}.cpu=1`), flags(1e9, 1));
+  assert.deepEqual(await sizes(`${limits}.memory=200M`, "gateway.resources.requests.cpu=3"), flags(5e7, 6));
+  assert.deepEqual(await sizes("gateway.resources=null"), ["--workers=2"]);
+  assert.deepEqual(await sizes("gateway.extraArgs={--workers=7,--max-cache-bytes=2000000}"), [
+    `--max-buffered-bytes=${256 << 20}`,
+    "--workers=7",
+    "--max-cache-bytes=2000000",
+  ]);
+  await assert.rejects(sizes(`${limits}.memory=lots`), /cannot read the quantity "lots"/);
+});
+
 test("kubectl apply is refused a bad expression, with its position, as soon as helm has finished", async () => {
   await assert.rejects(apply(badCel), /spec\.rules\[0\]\.when.*(1:12|line 1, column 12)/s);
   await assert.rejects(

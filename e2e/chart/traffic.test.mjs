@@ -5,6 +5,7 @@ import { Agent } from "node:http";
 import { test } from "node:test";
 import { gatewayUrl, pods, podsOf, release, settled } from "../lib/chart.mjs";
 import { copyExample } from "../lib/example.mjs";
+import { request } from "../lib/http.mjs";
 import { refusal } from "../lib/install.mjs";
 import * as kube from "../lib/kube.mjs";
 import { call, connect, openSession, send, toolNames } from "../lib/mcp.mjs";
@@ -95,6 +96,22 @@ test("no call goes wrong in a rolling upgrade of the gateways", (t) =>
     await release("upgrade", ["gateway.podAnnotations.upgraded=yes"]);
     await settled(4);
     assert.ok((await podsOf("gateway")).every(({ metadata }) => !before.includes(metadata.name)));
+  }));
+
+test("no call goes wrong while one caller sends a gateway more than its memory limit at once", (t) =>
+  underTraffic(t, async () => {
+    const [pod] = await podsOf("gateway");
+    const params = { name: "get-env", arguments: { text: "x".repeat(15 << 20) } };
+    const body = Buffer.from(JSON.stringify({ jsonrpc: "2.0", id: 1, method: "tools/call", params }));
+    const headers = { authorization: `Bearer ${developer}`, "content-type": "application/json" };
+    const flood = Array.from({ length: 100 }, () => request(urlOf(pod), { method: "POST", headers, body }));
+    // A refused client that is slow to send the rest of its body loses its connection.
+    const answers = (await Promise.allSettled(flood)).flatMap(({ value }) => value ?? []);
+    const denied = answers.filter(({ text }) => text.includes("Access denied"));
+    const turnedAway = answers.filter(({ status, headers }) => status === 503 && headers["retry-after"]);
+    t.diagnostic(`${denied.length} were decided, and ${turnedAway.length} were told to retry`);
+    assert.ok(denied.length > 0 && denied.length + turnedAway.length === answers.length);
+    assert.equal((await get(pod)).status.containerStatuses[0].restartCount, 0);
   }));
 
 test("no call goes wrong when the leader is deleted", (t) => underTraffic(t, async () => remove(await leader())));

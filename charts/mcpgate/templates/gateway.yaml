@@ -59,6 +59,7 @@ spec:
             - --tls-cert=/var/run/mcpgate/tls/tls.crt
             - --tls-key=/var/run/mcpgate/tls/tls.key
             {{- end }}
+            {{- include "mcpgate.sizing" $values | trim | nindent 12 }}
             {{- range $values.extraArgs }}
             - {{ quote . }}
             {{- end }}

@@ -6,6 +6,7 @@ import { request } from "../../lib/http.mjs";
 import { MCPGATE, freePort, run, start, tempDir, tempFile } from "../../lib/processes.mjs";
 import { AUDIENCE, ISSUER, JWKS, corp, policy, route } from "../../lib/resources.mjs";
 import { eventually } from "../../lib/wait.mjs";
+import { memoryCap } from "./cap.mjs";
 import { CALL_RESULT, POLICIES, SERVICES, listResult, range } from "./workload.mjs";
 
 export const PATHS = ["call", "list", "sse", "long", "varied"];
@@ -108,16 +109,19 @@ export function startEnvoy(backend) {
   return subject("envoy", port, [join(process.env.CACHE, "envoy/bin/envoy"), ...flags]);
 }
 
-export async function startGateway(backend, { policies = POLICIES.glob, audit = "off", tls, workers = 1, paths = PATHS } = {}) {
+export async function startGateway(backend, { policies = POLICIES.glob, audit = "off", tls, workers = 1, paths = PATHS, routes = [], memoryCap: capBytes } = {}) {
   const [port, admin, file] = [freePort(), `127.0.0.1:${freePort()}`, join(tempDir(), "resources.yaml")];
   function apply(specs) {
-    const routes = paths.map((path) => route(`team/${path}`, { path: `/${path}` }, { url: `http://127.0.0.1:${backend.port}/${path}` }));
-    const objects = [corp, ...routes, ...specs.map((spec, index) => policy(`team/p${index}`, { targetRefs: undefined, ...spec }))];
+    const ownRoutes = paths.map((path) => route(`team/${path}`, { path: `/${path}` }, { url: `http://127.0.0.1:${backend.port}/${path}` }));
+    const objects = [corp, ...ownRoutes, ...routes, ...specs.map((spec, index) => policy(`team/p${index}`, { targetRefs: undefined, ...spec }))];
     renameSync(tempFile(objects.map((object) => JSON.stringify(object)).join("\n---\n")), file);
   }
   apply(policies);
   const addresses = ["--listen", `127.0.0.1:${port}`, "--admin-listen", admin];
   const flags = ["--workers", workers, "--audit-log", audit, ...(tls ? ["--tls-cert", tls.cert, "--tls-key", tls.key] : [])];
   const options = { cores: workers > 1 ? "0,1" : "0", scheme: tls ? "https" : "http" };
-  return { ...(await subject("mcpgate", port, [MCPGATE, "serve", "-f", file, ...addresses, ...flags], options)), admin: `http://${admin}`, apply };
+  const cap = capBytes && memoryCap(capBytes);
+  const running = await subject("mcpgate", port, [...(cap?.command ?? []), MCPGATE, "serve", "-f", file, ...addresses, ...flags], options);
+  const stop = (...how) => running.stop(...how).finally(cap?.remove);
+  return { ...running, stop, admin: `http://${admin}`, apply };
 }
