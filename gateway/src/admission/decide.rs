@@ -30,7 +30,7 @@ pub struct Allowed<'a> {
     pub permit: Option<Permit<'a>>,
 }
 
-/// The caller may send this message.
+/// Proof that the policies allow a message, with what was learnt while deciding. Gates and the send phase read it.
 pub struct Permit<'a> {
     pub message: &'a Message<'a>,
     /// The backend of each item that the message names.
@@ -96,7 +96,8 @@ pub async fn decide<'a>(
     let method_name = message.method_name.as_deref();
     if message.method == Method::Other {
         let listed = context.route.config.extra_methods.iter().find(|listed| Some(listed.as_str()) == method_name);
-        // It names no item to decide on, so this is where a broken policy stops it.
+        // An extra method names no item to decide on, so the `http` check is the only place where a broken policy can
+        // stop it.
         http_rules(context, listed.ok_or_else(|| unknown_method(context, message))?)?;
     }
     let (tasks, related_task) = own_tasks(context, message)?;
@@ -118,7 +119,7 @@ pub async fn decide<'a>(
     Ok(Allowed { admitted, permit: Some(permit) })
 }
 
-/// Whether the caller may still hear about a resource.
+/// Whether the caller may still read a resource, and so may be told that it has changed.
 pub async fn may_read(context: &RequestContext, backend: usize, uri: &str) -> bool {
     let (annotations, arguments) = (None, mcpgate_policy::Arguments::Given(None));
     let item =
@@ -204,7 +205,8 @@ async fn merged_resource(
     Err(refuse(context, named, refused))
 }
 
-/// Completions and subscriptions are judged as using the item would be.
+/// Asks the engine about one item, and decision points if it needs them. A completion or a subscription is judged as a
+/// use of its item.
 pub(super) async fn judge(context: &RequestContext, item: &Item<'_>) -> Decision {
     let verdict =
         context.route.engine.decide(&context.identity.caller, &context.inbound.facts(item.kind.method()), item);

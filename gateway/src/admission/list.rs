@@ -16,7 +16,8 @@ use crate::{
 
 const QUESTIONS_AT_ONCE: usize = 8;
 
-/// One answer for each entry. If a decision point fails there are none, because a shorter list would be a lie.
+/// Whether each entry may be shown. If a decision point fails, the whole list is refused, since a shorter one would
+/// look complete.
 pub async fn visible(
     context: &RequestContext,
     backend: &Backend,
@@ -60,7 +61,7 @@ pub async fn visible(
             own_name,
             backend: backend.index,
             template: list == List::Templates,
-            // A read is decided without them, and the list must agree.
+            // Only tools are judged by annotations. A read has none to go by, and its list must agree with it.
             annotations: entry.annotations.filter(|_| list == List::Tools),
             arguments: Arguments::Unknown,
         };
@@ -107,7 +108,7 @@ impl Tally {
             ));
         }
         let lists = |decision: &Decision| matches!(decision.outcome, Outcome::Allow | Outcome::StepUp(_));
-        // What a trial's decision point did not answer in time is not known.
+        // If a DryRun policy's decision point failed, its effect on this item is unknown, and is not counted.
         let trial = decision.dry_run.as_deref().filter(|trial| trial.outcome != Outcome::Failed);
         match (lists(decision), trial.map(lists)) {
             (true, Some(false)) => self.would_hide += 1,

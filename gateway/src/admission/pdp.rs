@@ -13,10 +13,11 @@ use crate::{
     net::client::Fetch,
 };
 
-/// A trial must not hold up the answers that it is not to change. All the questions of one list share this.
+/// How long a DryRun policy's decision point may delay a request. All the questions of one list share this time.
 const DRY_RUN_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Answers by a digest of the question and the route's serial, so that none outlives a change of policy.
+/// Decision points' answers, by a digest of the question and the route's serial, so that none outlives a change of
+/// policy.
 pub struct AnswerCache(Cache<Vec<u8>, (bool, Instant)>);
 
 impl GatewayCache for AnswerCache {
@@ -25,7 +26,7 @@ impl GatewayCache for AnswerCache {
     }
 }
 
-/// `began` is when the request's first question was put.
+/// Asks the pending questions and completes the decision. `began` is when the request's first question was asked.
 pub async fn resolve(context: &RequestContext, pending: Pending, began: Instant) -> Decision {
     let answers = futures_util::future::join_all(pending.questions().iter().map(|it| answer(context, it, began))).await;
     pending.resolve(&answers)

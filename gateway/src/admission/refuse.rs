@@ -35,7 +35,8 @@ pub fn refuse(context: &RequestContext, named: &NamedItem<'_>, judged: Option<(u
     refusal
 }
 
-/// To the client it is a denial like any other, which does not tell what the backends list.
+/// A denial with its own audit reason. The client sees an ordinary denial, which does not reveal what the backends
+/// list.
 pub fn refuse_because(
     context: &RequestContext,
     named: &NamedItem<'_>,
@@ -50,7 +51,7 @@ pub fn refuse_because(
     refusal
 }
 
-/// For an item that cannot be decided without a list that cannot be had.
+/// The refusal for an item whose decision needs a backend's list, when that list cannot be fetched.
 pub fn undecided(named: &NamedItem<'_>, mut refusal: Refusal) -> Refusal {
     refusal.0.name = Some(clip(&named.name.value).into());
     refusal.0.reason.get_or_insert(Reason::CatalogueUnavailable);

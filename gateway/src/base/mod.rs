@@ -1,4 +1,5 @@
-//! What every layer uses, and what uses none: JSON spans, SSE framing, sealed ids, the flags and the refusal type.
+//! The bottom layer, which uses no other: JSON spans, SSE framing, sealed ids, the memory budget, the flags and
+//! refusals.
 
 pub mod budget;
 pub mod json;
@@ -16,7 +17,7 @@ use std::{
 pub use options::{CacheSizes, Limits, Options};
 pub use reason::Reason;
 
-/// Seconds since 1970. A clock before then reads as the end of time, at which every token has expired.
+/// Seconds since 1970. If the clock is set before 1970, this is the largest time, so every token counts as expired.
 pub fn unix_time() -> f64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(f64::MAX, |since| since.as_secs_f64())
 }
@@ -27,12 +28,12 @@ pub fn serial() -> u64 {
     NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
-/// Someone else's text, cut to a length that a log can bear.
+/// The first 1 KiB of untrusted text, for a log or a message.
 pub fn clip(text: &str) -> &str {
     text.get(..text.floor_char_boundary(1024)).unwrap_or_default()
 }
 
-/// Holds the warnings that requests can cause to 100 a second.
+/// Whether a warning may be logged now. Warnings that requests can cause are limited to 100 a second.
 pub fn may_warn() -> bool {
     static SECOND: AtomicU64 = AtomicU64::new(0);
     static COUNT: AtomicU64 = AtomicU64::new(0);

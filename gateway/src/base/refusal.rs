@@ -19,14 +19,15 @@ pub mod code {
     pub const UNSUPPORTED_VERSION: i32 = -32022;
 }
 
-/// Boxed, because every step of the request path returns it.
+/// Why a request goes no further: what the client is answered, and what the audit record says. It is boxed, because
+/// every phase returns it.
 pub struct Refusal(pub Box<Details>);
 
 #[derive(Default)]
 pub struct Details {
     pub status: StatusCode,
     pub code: i32,
-    /// For the audit record. Absent when an allowed request failed later: that is no decision.
+    /// The reason in the audit record. It is absent when an allowed request fails later, which gets no second record.
     pub reason: Option<Reason>,
     pub message: Cow<'static, str>,
     /// A backend's own error, as JSON text, to send in place of the code and the message.
@@ -47,7 +48,7 @@ impl Refusal {
         Self(Box::new(Details { status, code, reason: Some(reason), message: message.into(), ..Details::default() }))
     }
 
-    /// The request is not one that can be read in exactly one way.
+    /// The request is malformed, or could be read in more than one way.
     pub fn invalid(message: impl Into<Cow<'static, str>>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, code::INVALID_REQUEST, Reason::InvalidRequest, message)
     }

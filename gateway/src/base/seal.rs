@@ -36,7 +36,7 @@ pub struct Owner<'a> {
     pub subject: &'a str,
 }
 
-/// The way to one backend: its name, the pod, and the session that it gave.
+/// What keeps later requests with the same server: the backend's name, the pod, and the session that the pod gave.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Affinity {
     #[serde(rename = "b")]
@@ -50,11 +50,11 @@ pub struct Affinity {
     pub cookies: Option<String>,
 }
 
-/// An id of a backend's, with the way back to that backend.
+/// An id that a backend gave, such as a task's, with the affinity that leads back to that backend.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RoutedId<T = String>(pub Affinity, pub T);
 
-/// The first key seals, and all of them open.
+/// The keys for sealed ids. The first seals new ids, and any of them can open one, so that keys can be rotated.
 pub struct Keyring(Vec<LessSafeKey>);
 
 impl Keyring {
@@ -66,7 +66,7 @@ impl Keyring {
         materials.into_iter().map(derive).collect::<Result<_, _>>().map(Self)
     }
 
-    /// An id that cannot be made comes out empty, and opens nothing.
+    /// Encrypts a value into an id. If that fails, the id is empty, and an empty id never opens.
     pub fn seal(&self, purpose: Purpose, owner: Owner<'_>, value: &impl Serialize) -> String {
         let sealed = || {
             let mut bytes = serde_json::to_vec(value).ok()?;

@@ -93,7 +93,7 @@ pub struct Event<'a> {
     pub data: Option<Cow<'a, [u8]>>,
     /// Comments and `retry` lines.
     others: Vec<&'a [u8]>,
-    /// A line is not part of the format, and could hold anything.
+    /// The event has a line that is not valid SSE, and that could therefore hold anything.
     pub foreign: bool,
 }
 

@@ -29,7 +29,7 @@ use crate::{
     routing::Route,
 };
 
-/// An authenticated request on its route.
+/// An authenticated request: what arrived, its route, its caller and its session. Cloning it is cheap.
 #[derive(Clone)]
 pub struct RequestContext {
     pub inbound: Arc<Inbound>,
@@ -61,8 +61,8 @@ impl RequestContext {
         mirrored::is_stateless(self.headers())
     }
 
-    /// Moves to the route's current configuration, so that an answer which comes late is judged by today's rules.
-    /// Fails if the route has gone, or has other issuers or servers now.
+    /// Moves to the route's current configuration, so that a late answer is judged by the current rules. Fails if the
+    /// route has been deleted, or now has other issuers or backends.
     pub fn refresh(&mut self) -> Option<()> {
         if self.route.replaced.is_cancelled() {
             let next = self.current_route()?;

@@ -21,7 +21,7 @@ use crate::{
 /// What all requests share.
 pub struct GatewayState {
     pub options: Options,
-    /// Without a final slash.
+    /// The URL at which clients reach the gateway, without a final slash.
     pub public_url: String,
     /// Empty until the first configuration.
     pub table: ArcSwapOption<Table>,
@@ -35,7 +35,7 @@ pub struct GatewayState {
     pub stopping: AtomicBool,
     /// No more requests are taken, and idle streams close.
     pub draining: CancellationToken,
-    /// Seals ids when the configuration has no key. The lock puts configurations in order.
+    /// The key that seals ids when the configuration has none. Its lock also makes configurations apply one at a time.
     pub own_key: Mutex<[u8; 32]>,
 }
 

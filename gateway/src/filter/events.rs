@@ -1,4 +1,5 @@
-//! Filtering an event stream. Each event goes on as soon as it is whole, and a large result even sooner.
+//! Filtering an event stream. Each event is passed on as soon as it is complete, and a large result is passed on in
+//! parts.
 
 use std::io;
 
@@ -30,7 +31,7 @@ pub enum Piece {
     Part(Bytes),
     /// The event that opens a `subscriptions/listen` stream.
     Acknowledgement(Bytes),
-    /// The lists are not what they were.
+    /// The backend was away, so the client should fetch its lists again.
     ListsChanged,
 }
 
@@ -59,7 +60,8 @@ pub struct Events {
     pub last_id: Option<String>,
     withheld: bool,
     deadline: Option<Instant>,
-    /// The stream is one of several in a merged one: it may not spill, and its failure is not the client's concern.
+    /// This is one of several streams in a merged one. Its events must be passed on whole, and its failure is not sent
+    /// to the client.
     merged: bool,
     state: State,
 }
@@ -215,7 +217,7 @@ impl Events {
                 Err(Fault::Unreadable(error)) => {
                     let passed = Guard::new(self.filter.is_private()).pass(Bytes::copy_from_slice(data));
                     let passed = passed.map_err(|_| self.filter.failed(error.into()))?;
-                    // It may have been the reply.
+                    // The unreadable event may have been the reply, so the client is no longer owed one.
                     self.filter.awaited.take_if(|_| event.name.is_none_or(|it| it == b"message"));
                     (passed != data).then(|| Some(String::from_utf8_lossy(&passed).into_owned()))
                 }

@@ -25,7 +25,7 @@ pub const LIST_CHANGES: [(&str, &str); 3] =
 /// A result up to this size is read whole. A larger one streams through in constant memory.
 const HOLD_BYTES: usize = 64 << 10;
 
-/// What a backend's answer is an answer to.
+/// The kind of request that a backend is answering.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Asked {
     Message(Method),
@@ -33,6 +33,7 @@ pub(super) enum Asked {
     Delete,
 }
 
+/// What is needed to edit one backend's answer for the client: who asked, what for, and which server answers.
 pub struct Filter {
     pub(super) context: RequestContext,
     pub(super) backend: usize,
@@ -141,7 +142,7 @@ impl Filter {
         }
     }
 
-    /// Where lists are expected, nothing passes that cannot be read.
+    /// Whether lists are expected in this answer. If so, a message that cannot be parsed is withheld.
     pub(super) fn is_strict(&self) -> bool {
         self.asked_for_list() || self.asked == Asked::Stream
     }
@@ -194,7 +195,7 @@ impl Filter {
         let reply = Reply::parse(text, self.context.limits().max_json_depth)?;
         let mut edits = Edits::new(text);
         if let Some(result) = &reply.result {
-            // Elsewhere a key may only happen to have a list's name.
+            // In any other answer, a key such as `tools` may be ordinary data.
             let (strict, mut has_list) = (self.is_strict(), false);
             let of_call = CONTENT_KEYS.iter().any(|key| result.has(key));
             for listing in &reply.listings {
@@ -218,7 +219,7 @@ impl Filter {
         }
         if reply.is_response() {
             self.awaited = None;
-            // One backend's end is not the end of a merged stream.
+            // A merged stream stays open when one backend ends its subscription.
             if self.context.route.is_merged() && self.asked == Asked::Message(Method::Listen) {
                 return Ok(Filtered::Dropped);
             }
@@ -317,7 +318,8 @@ impl Filter {
         let sealed = match self.tasks.iter().find(|(own, _)| *own == id.value) {
             Some((_, sealed)) => sealed.clone(),
             None => {
-                // With one backend, a task is asked about in whatever session the caller has by then.
+                // With one backend, the task id holds no session: the caller may have a new one when it asks about the
+                // task.
                 let affinity = match self.context.route.is_merged() {
                     true => self.affinity.clone(),
                     false => Affinity { session: None, cookies: None, ..self.affinity.clone() },
@@ -328,7 +330,8 @@ impl Filter {
         edits.replace(id.written, quote(&sealed));
     }
 
-    /// Two servers may use the same id, and the client's answer may come through another replica.
+    /// Seals the id of a server's request. Two servers may use the same id, and the client may answer through another
+    /// replica.
     fn seal_for_reply(&self, written: Option<&str>, edits: &mut Edits<'_>) {
         if let Some(written) = written {
             edits.replace(
@@ -339,7 +342,7 @@ impl Filter {
     }
 }
 
-/// Lists change with policies, and `tasks/list` is not served.
+/// Corrects a server's capabilities: lists can change, because policies do, and `tasks/list` is not served.
 pub fn advertise(capabilities: &Object<'_>, edits: &mut Edits<'_>) {
     for (_, list) in LIST_CHANGES {
         edits.set(&lenient(capabilities, list), &[("listChanged", "true")]);
@@ -347,7 +350,7 @@ pub fn advertise(capabilities: &Object<'_>, edits: &mut Edits<'_>) {
     edits.remove(&lenient(capabilities, "tasks"), "list");
 }
 
-/// A field that is not the object that the specification describes is someone's own, and is left alone.
+/// The object under a key, or an empty one. A field of another type is taken for an extension, and is left alone.
 fn lenient<'a>(object: &Object<'a>, key: &str) -> Object<'a> {
     object.object(key).unwrap_or_default()
 }

@@ -1,4 +1,5 @@
-//! What happens to a backend's answer on its way to the client. Lists are filtered wherever they turn up, and results stream.
+//! What happens to a backend's answer on its way to the client. Lists are filtered wherever they turn up, and results
+//! are streamed.
 
 mod events;
 mod guard;
@@ -83,8 +84,8 @@ pub async fn reply(filter: Filter, response: Response<Body>) -> Answer {
     Ok(Response::from_parts(head, body))
 }
 
-/// Answers a GET whose backend has sent no head yet, so that the stream is watched meanwhile. If the backend then
-/// declines, the stream ends.
+/// Answers a GET whose backend has sent no headers yet, so that expiry and changes of policy apply meanwhile. If the
+/// backend then declines, the stream ends.
 pub fn reply_early(
     filter: Filter,
     delivery: impl Future<Output = Result<(Affinity, Response<Body>), Failure>> + Send + 'static,
@@ -122,7 +123,7 @@ pub fn wanted_changes(message: &Message<'_>) -> [bool; 3] {
     LIST_CHANGES.map(|(key, _)| filter.as_ref().is_some_and(|filter| filter.is_true(key)))
 }
 
-/// The id that the client already has, unless the backend has begun another session.
+/// The session id for the answer: the one that the client sent, unless the backend has started another session.
 fn session_id(filter: &Filter) -> Option<HeaderValue> {
     let context = &filter.context;
     let same = context.session.as_ref().is_some_and(|session| session.affinities.contains(&filter.affinity));
@@ -159,7 +160,7 @@ async fn event_stream(filter: Filter, head: &mut response::Parts, body: Body) ->
     })
 }
 
-/// Any answer but an event stream is taken for JSON, whatever its media type and its status say.
+/// Filters an answer that is not an event stream. It is read as JSON, whatever its media type and its status say.
 async fn document(mut filter: Filter, head: &mut response::Parts, mut body: Body) -> Result<Body, Refusal> {
     if may_be_old_transport(&filter) && head.status.is_client_error() {
         return Err(old_transport(head.status));

@@ -1,5 +1,6 @@
-//! Streams that stay open (GET and `subscriptions/listen`). They hear of changes of policy, and end cleanly when their
-//! token, their route or the gateway does, so that the client comes back.
+//! Streams that stay open (GET and `subscriptions/listen`). They notify the client when a policy changes its lists.
+//! They end cleanly when the token expires, the route is deleted or the gateway stops, so that the client can
+//! reconnect.
 
 use std::{io, time::Duration};
 
@@ -88,7 +89,7 @@ impl OpenStream {
         None
     }
 
-    /// An issuer that is out of reach has not revoked anything.
+    /// Checks the token again, and returns a keep-alive comment. The stream stays open if the issuer cannot be reached.
     async fn beat(&mut self) -> Bytes {
         if Instant::now() < self.heartbeat {
             return Bytes::new();
@@ -101,7 +102,7 @@ impl OpenStream {
     }
 
     fn pass(&mut self, piece: Piece) -> Bytes {
-        // The key may have gone while the stream was waiting.
+        // The token's signing key may have been withdrawn while the stream was waiting.
         if !self.inside_event && self.context.identity.has_lapsed() {
             return self.close();
         }
@@ -128,7 +129,7 @@ impl OpenStream {
         wanted.flat_map(|((_, list), _)| notify(list)).collect()
     }
 
-    /// 2026-07-28, Subscriptions, "Graceful Closure".
+    /// Ends the stream, with a final result for a subscription (2026-07-28, Subscriptions, "Graceful Closure").
     fn close(&mut self) -> Bytes {
         self.ended = true;
         let result = self.meta().map(|meta| format!(r#"{{"resultType":"complete",{meta}}}"#));

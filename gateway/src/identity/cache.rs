@@ -1,4 +1,5 @@
-//! Verified tokens. An entry serves only while its issuer's configuration, its key and its lifetime all hold.
+//! The cache of verified tokens. An entry is used only while the token is unexpired, and its issuer and key are
+//! unchanged.
 
 use std::sync::Arc;
 

@@ -21,9 +21,9 @@ use crate::{
 
 /// How long a revoked opaque token can go on working.
 const INTROSPECTION_CACHE_SECONDS: f64 = 30.0;
-/// Anyone can send made-up tokens; this bounds the load that they put on the issuer.
+/// The most introspection requests at a time. Anyone can send made-up tokens, and each costs the issuer a request.
 const INTROSPECTIONS_AT_ONCE: usize = 32;
-/// The claims are kept for each token, so they get no more room than a JWT has by default.
+/// The largest introspection answer. Its claims are cached, so it may be no larger than a JWT can be by default.
 const MAX_INTROSPECTION_BYTES: usize = 64 << 10;
 
 pub struct Issuer {
@@ -93,7 +93,7 @@ impl Issuer {
         })
     }
 
-    /// RFC 7662.
+    /// Asks the issuer about an opaque token (RFC 7662).
     pub(super) async fn introspect(
         &self,
         token: &str,

@@ -15,7 +15,7 @@ use crate::{base::clip, net::client::Fetch, telemetry::metrics::KeyFetches};
 const GRACE: Duration = Duration::from_secs(3600);
 /// The pause after a failed fetch.
 const RETRY: Duration = Duration::from_secs(1);
-/// The pause after a fetch that an unknown key id caused in vain.
+/// The pause after a fetch for an unknown key id that did not find the key.
 const COOL_DOWN: Duration = Duration::from_secs(10);
 /// How long a request waits for fresh keys when there are older ones.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -140,7 +140,7 @@ impl KeyStore {
                 }
                 store.history.lock().cooling_since = Some(Instant::now());
             }
-            // While the issuer cannot be asked, an unknown key is not known to be a bad one.
+            // While the issuer cannot be reached, an unknown key may be a new one, so the answer is 503 and not 401.
             if store.history.lock().failed.is_some() { Err(Unavailable) } else { store.usable() }
         });
         lookup.await.map_err(|_| Unavailable)?
@@ -166,7 +166,7 @@ impl KeyStore {
         }
     }
 
-    /// Keys that stay keep their identity, and with it the tokens that they verified.
+    /// Installs a fetched key set. Keys that are still in it are reused, so the tokens that they verified stay cached.
     fn replace(&self, issuer: String, document: Document) {
         let old = self.current.load_full();
         let kept = old.iter().filter(|old| old.issuer == issuer).flat_map(|old| &old.keys).collect::<Vec<_>>();

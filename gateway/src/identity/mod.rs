@@ -98,8 +98,8 @@ pub async fn identify<'a>(
         Ok(vouched) => return Ok(vouched),
         Err(rejection) => (!known.is_empty()).then_some(rejection),
     };
-    // A token that a known issuer has refused waits only for issuers that have never been discovered, and only if it
-    // is not past its time.
+    // If a known issuer has refused the token, discovery is awaited only for issuers whose name is still unknown, and
+    // only if the token has not expired.
     let is_over = jwt.claims.get("exp").and_then(|exp| exp.as_f64()).is_none_or(|exp| exp <= unix_time());
     let asked = issuers.iter().filter(|issuer| refusal.is_none() || !is_over && issuer.keys.issuer().is_none());
     let names = futures_util::future::join_all(asked.map(|issuer| issuer.discovered_name())).await;

@@ -89,7 +89,8 @@ fn label(value: &Value) -> Option<String> {
     Some(letters.trim_end_matches("jwt").trim_end_matches("token").into())
 }
 
-/// An issuer also calls its refresh tokens active. Some do not label them, but give them no audience either.
+/// Refuses an introspected token that is not an access token. Issuers report refresh tokens as active too. Some do not
+/// label them, but then give them no audience either.
 pub fn check_is_for_access(introspected: &Claims) -> Result<(), Rejection> {
     check_purpose(None, introspected)?;
     let labels = ["token_type", "token_use", "typ"].map(|name| introspected.get(name).and_then(Value::as_str));

@@ -1,5 +1,5 @@
-//! Where the items of recently read lists are. A server sends the same list again and again, and comparing its bytes is
-//! far quicker than reading them. Only places are remembered, never decisions, and only for the very same text.
+//! A cache of where the items are in recently read lists. A server sends the same list again and again, and comparing
+//! its bytes is far quicker than parsing them. It holds offsets for identical text only, and never decisions.
 
 use std::{cell::RefCell, collections::VecDeque, ops::Range};
 
@@ -13,7 +13,7 @@ const WORTHWHILE_BYTES: Range<usize> = 2 << 10..MAX_BYTES / 4;
 
 struct Layout {
     list: List,
-    /// The nesting that was left to it.
+    /// The levels of nesting that were still allowed where the list stood.
     room: usize,
     text: Box<str>,
     entries: Vec<Places>,

@@ -15,15 +15,15 @@ pub const RELATED_TASK: &str = "io.modelcontextprotocol/related-task";
 pub const REQUEST_STATE: &str = "requestState";
 pub const PROTOCOL_VERSION: &str = "io.modelcontextprotocol/protocolVersion";
 
-/// Each named item costs a decision.
+/// The most resources and tasks in one subscription. Each costs a decision.
 const MAX_SUBSCRIPTIONS: usize = json::MAX_ENTRIES;
-/// A request's id is kept for as long as its stream is open.
+/// The longest id. A request's id is kept for as long as its stream is open.
 const MAX_ID_BYTES: usize = 16 << 10;
 
 #[derive(Debug)]
 pub struct Message<'a> {
     pub text: &'a str,
-    /// As written.
+    /// The JSON-RPC id, as JSON text.
     pub id: Option<&'a str>,
     pub method: Method,
     pub method_name: Option<Cow<'a, str>>,
@@ -45,7 +45,8 @@ pub struct NamedItem<'a> {
     pub kind: Kind,
     pub name: Text<'a>,
     pub template: bool,
-    /// Absent when they are not known yet.
+    /// The arguments as JSON text, if there are any. The outer `None` is for a completion, whose arguments are not
+    /// known yet.
     arguments: Option<Option<&'a str>>,
 }
 

@@ -111,7 +111,7 @@ fn opening(prefix: &str) -> String {
 }
 
 impl<'a> Entry<'a> {
-    /// An item without exactly one name is no entry, and so is never shown.
+    /// Reads one item of a list. An item without exactly one name is left out, and so is never shown.
     fn read(reader: &mut Reader<'a>, name_key: &str) -> Result<Option<Self>, Error> {
         if reader.peek() != Some(b'{') {
             return reader.skip().map(|()| None);

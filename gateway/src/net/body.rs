@@ -72,8 +72,8 @@ impl Body {
         Ok(Buffered { whole: bytes.len() <= limit, bytes })
     }
 
-    /// Reads the rest in the background, within bounds. Closing a socket with unread data resets it, and the peer
-    /// would lose the answer; a backend's connection could not be used again.
+    /// Reads and drops the rest in the background, within limits. Closing a socket with unread data resets it, so a
+    /// client would lose its answer, and a backend's connection could not be reused.
     pub fn discard(mut self) {
         if http_body::Body::is_end_stream(&self) {
             return;
@@ -103,7 +103,7 @@ impl Stream for Body {
                 {
                     lease.release();
                 }
-                // Trailers are left out: they would pass unread.
+                // Trailers are dropped, because nothing checks them.
                 match frame.map(Frame::into_data) {
                     Some(Ok(data)) => return Poll::Ready(Some(Ok(data))),
                     Some(Err(_)) => {}

@@ -14,7 +14,8 @@ pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
     Ok(socket.into())
 }
 
-/// Events must not wait for more bytes, and a peer that has vanished must be noticed.
+/// Turns off Nagle's algorithm, so that events are sent at once, and turns on keep-alive probes, which notice a lost
+/// peer.
 pub fn tune(stream: &TcpStream) {
     let probes = TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
     stream.set_nodelay(true).and_then(|()| SockRef::from(stream).set_tcp_keepalive(&probes)).ok();

@@ -80,7 +80,8 @@ fn is_plain(context: &RequestContext) -> bool {
     context.route.config.protocol == Protocol::Http
 }
 
-/// A client decides how long its body takes. If the route or the token has changed by then, it is let in afresh.
+/// Reads the body. A client can make that take long, so if the route has changed or the token has expired meanwhile,
+/// the request is authenticated and admitted again.
 async fn read_rest(context: &mut RequestContext, body: &mut Body) -> Result<Bytes, Refusal> {
     let bytes = read_within_limits(context, body).await?;
     if context.route.replaced.is_cancelled() || context.identity.has_lapsed() {

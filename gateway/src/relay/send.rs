@@ -26,7 +26,8 @@ use crate::{
     upstream::{self, BackendRequest, Failure},
 };
 
-/// Some servers send no head for a GET until they have an event. This is longer than connecting may take.
+/// How long to wait for the headers of a GET's answer. Some servers send none until they have an event. It is longer
+/// than the timeout for connecting.
 const HEAD_WAIT: Duration = Duration::from_secs(4);
 
 pub async fn send(context: &RequestContext, allowed: &Allowed<'_>, body: &Bytes) -> Result<Sent, Refusal> {
@@ -44,7 +45,7 @@ pub async fn send(context: &RequestContext, allowed: &Allowed<'_>, body: &Bytes)
 async fn message(context: &RequestContext, permit: &Permit<'_>, body: &Bytes) -> Result<Sent, Refusal> {
     let message = permit.message;
     if message.method == Method::TaskList {
-        // A server that cannot tell callers apart would list everyone's.
+        // `tasks/list` is answered here, because a server that cannot tell callers apart would list everyone's tasks.
         return Ok(json_response(StatusCode::OK, result_json(message.id, r#"{"tasks":[]}"#)).into());
     }
     if context.route.is_merged() {
@@ -97,7 +98,8 @@ pub fn translate<'a>(
 
 /// GET: the session's stream of the server's own messages, or the rest of a stream that broke.
 async fn open_stream(context: &RequestContext) -> Result<Sent, Refusal> {
-    // This future is kept small: the streams that open next reuse its memory for buffers that would else stay untouched.
+    // The parts are boxed to keep this future small. Its memory is reused for the buffers of later streams, and a large
+    // future would make more of their pages resident.
     let open = async {
         if context.route.is_merged() {
             return Box::pin(merge::open_stream(context)).await;
@@ -120,7 +122,7 @@ async fn ask_for_stream(context: RequestContext) -> Result<(Affinity, Response<B
     upstream::deliver(&context, context.route.backends.first().ok_or(Failure::Gone)?, None, &request).await
 }
 
-/// DELETE.
+/// DELETE: ends the session at its backends.
 async fn end_session(context: &RequestContext) -> Result<Sent, Refusal> {
     if context.route.is_merged() {
         return merge::end_session(context).await.map(Sent::from);

@@ -24,6 +24,7 @@ use crate::{
 const PODS_TO_TRY: usize = 3;
 const MAX_WARNINGS: usize = 1000;
 
+/// One MCP server, or plain service, behind a route. The `upstream` layer sends to it.
 pub struct Backend {
     pub index: usize,
     pub config: config::Backend,
@@ -35,11 +36,11 @@ pub struct Backend {
     pub state: Arc<BackendState>,
 }
 
-/// What is remembered of a backend for as long as only its pods change.
+/// What has been learnt about a backend. It is kept when only the backend's pods change.
 #[derive(Default)]
 pub struct BackendState {
     pub serial: u64,
-    /// Catalogues of another epoch are stale.
+    /// Raised when the backend's lists change. Catalogues from an earlier epoch are stale.
     pub epoch: AtomicU64,
     turn: AtomicUsize,
     pub timed_out: Mutex<Option<Instant>>,
@@ -68,12 +69,12 @@ impl Backend {
         Ok(Self { index, config: config.clone(), other_path: redirect::other_path(&path), path, destinations, state })
     }
 
-    /// Resource URIs stay as their server wrote them.
+    /// The prefix of this kind of item. Resources have none, since their URIs stay as the server wrote them.
     pub fn prefix(&self, kind: Kind) -> &str {
         if kind == Kind::Resource { "" } else { &self.config.prefix }
     }
 
-    /// Whether it is told who calls, and so may offer each caller something else.
+    /// Whether the backend is told who the caller is, and so may offer each caller different lists.
     pub fn knows_callers(&self) -> bool {
         !self.config.claim_headers.is_empty()
             || matches!(self.config.credentials, Some(Credentials::Passthrough | Credentials::TokenExchange(_)))

@@ -74,7 +74,7 @@ impl Table {
         table
     }
 
-    /// Tells the routes that `next` does not have, and so their open streams, that their time is over.
+    /// Marks the routes that `next` replaces or lacks, which wakes their open streams.
     pub fn retire(&self, next: &Self) {
         for (key, route) in &self.routes {
             let successor = next.routes.get(key);

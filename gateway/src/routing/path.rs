@@ -1,4 +1,4 @@
-//! The one reading of a request's path.
+//! Normalizing a request's path, so that routing, rules and the backend all see the same one.
 
 use http::{Uri, uri::PathAndQuery};
 use percent_encoding::percent_decode_str;

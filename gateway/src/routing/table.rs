@@ -1,4 +1,4 @@
-//! The lookup from a request's host and path to a route. A table is built once for each configuration, and swapped whole.
+//! The lookup from a request's host and path to a route. A table is built for each configuration, and swapped whole.
 
 use std::sync::Arc;
 
@@ -99,7 +99,7 @@ pub fn locate(route: &config::Route, host_header: &str, target: &str) -> Option<
     (on_host && on_path && !path.starts_with(WELL_KNOWN)).then(|| (host.into(), path.into()))
 }
 
-/// The longest comes first.
+/// The path's prefixes that end at a slash, longest first.
 fn prefixes(path: &str) -> impl Iterator<Item = &str> {
     path.rmatch_indices('/').flat_map(|(at, _)| [path.get(..=at), path.get(..at)]).flatten()
 }

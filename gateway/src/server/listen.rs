@@ -1,4 +1,4 @@
-//! Listening. One thread accepts connections and deals them out; each worker thread serves its own from start to end.
+//! Listening. One thread accepts connections and hands them to the workers in turn. A connection stays on its worker.
 
 use std::{
     io,
@@ -80,7 +80,7 @@ pub async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) 
 }
 
 pub async fn work(gateway: Arc<GatewayState>, tls: Option<TlsAcceptor>, mut inbox: mpsc::UnboundedReceiver<Accepted>) {
-    // A token of this worker's own, because waiting on one takes its lock.
+    // Each worker has its own cancellation token, because waiting on one takes its lock.
     let worker = Arc::new((connection::builder(&gateway.options.limits), gateway.draining.child_token(), gateway, tls));
     while let Some(accepted) = inbox.recv().await {
         let worker = worker.clone();

@@ -108,7 +108,7 @@ impl Span {
     }
 }
 
-/// Lends the gateway's HTTP client to the exporter, whose thread has no runtime.
+/// The exporter's HTTP client. It sends on the gateway's runtime, because the exporter's thread has none.
 #[derive(Debug)]
 struct Collector(Handle);
 

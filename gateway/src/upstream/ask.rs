@@ -22,16 +22,17 @@ use crate::{
 pub const MAX_ANSWER_BYTES: usize = 1 << 20;
 pub const ACCEPT_BOTH: &str = "application/json, text/event-stream";
 
-/// Whose request it is, which decides the headers of the client's that go with it.
+/// Who wrote a request to a backend. It decides which of the client's headers go with it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Author {
     Client,
-    /// It is not the client's message, so the headers that mirror that message do not apply.
+    /// The gateway, for one client. The headers that mirror the client's message are left out.
     Gateway,
-    /// Nor do those that name one request, since the answer serves many.
+    /// The gateway, for a list that it caches. Headers that identify one request, such as trace ids, are left out too.
     Catalogue,
 }
 
+/// A request for a backend, before its credentials and the client's headers are added.
 #[derive(Clone)]
 pub struct BackendRequest {
     pub method: Method,
@@ -46,7 +47,8 @@ impl BackendRequest {
         Self { method, body: body.into(), headers: Vec::new(), author: Author::Client }
     }
 
-    /// A request of the gateway's own. No client can guess its id, and so have the answer sent elsewhere.
+    /// A request of the gateway's own. Its id is random, because a client that used the same id could receive the
+    /// answer.
     pub fn own(context: &RequestContext, method: &'static str, params: &str) -> Self {
         let id =
             if method.starts_with("notifications/") { String::new() } else { format!(r#""id":"{}","#, random_name()) };
@@ -207,7 +209,7 @@ impl BackendReply {
     }
 
     pub fn error_code(&self) -> Option<i32> {
-        // Spares a long list a second parse.
+        // Errors are short, so a long answer is not parsed a second time to look for one.
         let envelope = Object::parse(Some(&self.text).filter(|text| text.len() < 16 << 10)?).ok()?;
         envelope.object("error").ok()?.get("code").ok()??.parse().ok()
     }

@@ -118,7 +118,7 @@ impl Age {
 struct Key {
     backend: u64,
     list: List,
-    /// Kept apart, so that looking for an unknown name takes no catalogue away from others.
+    /// Each age has an entry of its own, so that looking for an unknown name does not evict what other calls use.
     age: Age,
     /// All that the request for it tells the backend of the client, joined by line feeds.
     told: Vec<u8>,

@@ -66,7 +66,7 @@ pub async fn header(context: &RequestContext, backend: &Backend) -> Result<Optio
         (Some(Credentials::TokenExchange(config)), Some(token)) => {
             let (cache, key) = (&context.cache::<ExchangedTokens>().0, (backend.state.serial, token.clone()));
             cache.remove_if(&key, |exchanged| unix_time() >= exchanged.expires);
-            // One that fails hands over to the next that waits, so the wait needs a limit of its own.
+            // When an exchange fails, the next waiting request tries again, so the wait needs a timeout of its own.
             let exchanging = cache.get_or_insert_async(&key, exchange_token(context, config, token));
             let late =
                 |_| Failure::Credentials(format!("the token exchange failed: no answer within {:?}", Fetch::TIMEOUT));

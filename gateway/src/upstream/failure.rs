@@ -46,7 +46,8 @@ pub enum Failure {
 }
 
 impl From<json::Error> for Failure {
-    /// The error could quote a key of the answer, which the caller may have no right to.
+    /// The parser's error is not passed on if it quotes a key of the answer, which the caller may not be allowed to
+    /// see.
     fn from(error: json::Error) -> Self {
         Self::Unreadable(match error {
             json::Error::Ambiguous(_) => "its answer has a repeated key".into(),
@@ -107,7 +108,7 @@ pub fn failed(context: &RequestContext, backend: &Backend, failure: Failure) -> 
         Failure::Unreadable(_) => (StatusCode::BAD_GATEWAY, "unreadable"),
     };
     let silent = matches!(&failure, Failure::Unreachable(client::Error::Connect(error)) if error.kind() == io::ErrorKind::TimedOut);
-    // One caller's slow request must not take a backend away from those whom it is answering.
+    // A backend that is still answering other callers is not marked as down because of one slow request.
     let answering = backend.state.answered.lock().is_some_and(|at| at.elapsed() < context.limits().fanout_timeout);
     if !answering && (silent || matches!(failure, Failure::Timeout(_))) {
         *backend.state.timed_out.lock() = Some(Instant::now());

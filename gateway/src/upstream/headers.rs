@@ -47,7 +47,7 @@ pub fn remove_connection_options(headers: &mut HeaderMap) {
     }
 }
 
-/// Whether a server could take the two for one header. CGI and its heirs do not tell `-`, `_` and `.` apart.
+/// Whether two header names are the same to a server that reads `_` as `-`, as CGI and WSGI servers do.
 fn same_name(a: &str, b: &str) -> bool {
     let plain = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
     a.len() == b.len() && a.bytes().map(plain).eq(b.bytes().map(plain))
@@ -157,7 +157,7 @@ pub fn to_client(headers: &mut HeaderMap) {
     }
 }
 
-/// What one caller may see must not be served to another by a cache.
+/// Makes an answer uncacheable, so that what one caller may see is not served to another.
 pub fn make_private(headers: &mut HeaderMap) {
     let caches = |key: &&HeaderName| {
         let name = key.as_str();

@@ -114,7 +114,7 @@ async fn rejoin(
     Ok(joined)
 }
 
-/// Tells a session that the client ended, through any replica, from one that a single backend has lost.
+/// Whether every other backend has lost the session too. If so, the client ended it, perhaps through another replica.
 async fn all_others_have_ended(context: &RequestContext, session: &Session, except: &Backend) -> bool {
     let ping = BackendRequest::own(context, "ping", "{}");
     let mut asking = Vec::new();
@@ -134,7 +134,7 @@ async fn all_others_have_ended(context: &RequestContext, session: &Session, exce
     !asking.is_empty() && futures_util::future::join_all(asking).await.into_iter().all(|gone| gone)
 }
 
-/// Ends a backend's session, if it will listen.
+/// Ends a backend's session. A failure is ignored.
 pub async fn close_session(context: &RequestContext, backend: &Backend, mut affinity: Affinity) {
     if affinity.session.is_some() {
         let request = BackendRequest { author: Author::Gateway, ..BackendRequest::new(HttpMethod::DELETE, "") };

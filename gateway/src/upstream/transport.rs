@@ -17,7 +17,7 @@ use crate::{
     routing::Backend,
 };
 
-/// On a route with several backends, how long one that timed out is not asked.
+/// On a route with several backends, how long a backend gets no requests after it has timed out.
 const REST: Duration = Duration::from_secs(3);
 const MAX_SESSION_BYTES: usize = 1024;
 
@@ -103,7 +103,7 @@ pub async fn dispatch(
             affinity.cookies.iter().for_each(|cookies| cookies::add(cookies, &mut headers));
         }
         match destination.send(request.method.clone(), path.clone(), headers, request.body.clone()).await {
-            // The client's token was good. Passing this on would send it to log in again, for nothing.
+            // The client's token is valid. A 401 would make it log in again, which cannot help.
             Ok(response) if response.status() == StatusCode::UNAUTHORIZED => {
                 credentials::refused(context, backend);
                 return Err(Failure::Credentials("it refused the gateway's credentials".into()));
@@ -124,7 +124,7 @@ pub async fn dispatch(
     Err(failure)
 }
 
-/// Bounds work that should be quick.
+/// Applies the timeout for requests that should be quick, such as lists and handshakes.
 pub async fn with_timeout<T>(
     context: &RequestContext,
     work: impl Future<Output = Result<T, Failure>>,

@@ -4,7 +4,8 @@ use std::{borrow::Cow, ops::Range};
 
 use super::Object;
 
-/// Every part that is named here must be a slice of the text, and parts must not overlap.
+/// Replacements in a JSON text, to be applied together. Each part must be a slice of that text, and parts must not
+/// overlap.
 pub struct Edits<'a> {
     text: &'a str,
     changes: Vec<(Range<usize>, Cow<'a, str>)>,

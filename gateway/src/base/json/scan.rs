@@ -1,6 +1,6 @@
-//! Checking JSON (RFC 8259) without reading it. Most of the time spent on a list is spent here.
+//! Validating JSON (RFC 8259) without decoding it. Most of the time spent on a list is spent here.
 //!
-//! Each function takes a place in the text, and returns the place after what it has passed over.
+//! Each function takes an offset in the text, and returns the offset after what it has skipped.
 
 pub enum Stop {
     At(usize),

@@ -57,7 +57,7 @@ impl<'a> Fetch<'a> {
             .authorization(&format!("Basic {}", BASE64_STANDARD.encode(format!("{id}:{secret}"))))
     }
 
-    /// A value that no header can hold is left out, and the server refuses the request.
+    /// Sets `Authorization`. A value that is invalid in a header is left out, so the server refuses the request.
     pub fn authorization(mut self, value: &str) -> Self {
         if let Ok(mut value) = HeaderValue::from_str(value) {
             value.set_sensitive(true);

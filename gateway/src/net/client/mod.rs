@@ -51,7 +51,7 @@ pub struct Destination {
     authority: uri::Authority,
     host_header: HeaderValue,
     tls: Option<config::Tls>,
-    /// Absent: look the host up.
+    /// The pod to dial. Without it, the host is looked up.
     pub address: Option<SocketAddr>,
 }
 

@@ -10,10 +10,11 @@ use tokio::time::Instant;
 
 use super::Destination;
 
-/// Shorter than the five seconds after which Node and uvicorn close an idle connection. A request that crosses such
-/// a close cannot be sent again, because it may have run.
+/// How long an idle HTTP/1.1 connection is kept. Node and uvicorn close theirs after five seconds, and a request that
+/// is sent at that moment cannot be retried, because it may have run.
 const HTTP1_IDLE: Duration = Duration::from_secs(4);
-/// HTTP/2 says which requests it did not take, so its connections may wait longer.
+/// How long an idle HTTP/2 connection is kept. It can be longer, because the server says which requests it did not
+/// process.
 const HTTP2_IDLE: Duration = Duration::from_secs(60);
 const MAX_IDLE: usize = 256;
 /// Below the stream limit of common servers, so that open streams never make a call queue.

@@ -21,7 +21,7 @@ use crate::{
 
 /// The session id carries the client's parameters, and must fit in a header.
 const MAX_PARAMS_BYTES: usize = 2048;
-/// Each round lowers the version, and there are three revisions with sessions.
+/// The most rounds of version negotiation. Each lowers the version, and there are three revisions with sessions.
 const MAX_ROUNDS: usize = 3;
 
 const MAX_VERSIONS: usize = 32;

@@ -64,7 +64,7 @@ fn read<'a>(context: &RequestContext, answer: &'a BackendReply, list: List) -> R
     reply.filter(|reply| reply.entries(list).is_some()).ok_or_else(|| answer.failure(list.method()))
 }
 
-/// Who else lists these URIs, on any page. They are the same lists by which reads are routed.
+/// The backends' whole lists, to find URIs that more than one of them has. Reads are routed by the same lists.
 async fn lists<'a>(
     context: &'a RequestContext,
     message: &Message<'_>,
@@ -89,7 +89,8 @@ async fn lists<'a>(
     }
 }
 
-/// Who else lists the names that have no prefix, on any page. They are the same lists by which calls are routed.
+/// The backends' whole lists, to find unprefixed names that more than one of them has. Calls are routed by the same
+/// lists.
 async fn owners<'a>(
     context: &'a RequestContext,
     message: &Message<'_>,

@@ -51,7 +51,7 @@ pub async fn message(context: &RequestContext, permit: &Permit<'_>) -> Result<Se
         (_, None) => route.backends.get(permit.backends.first().copied().unwrap_or(0)),
     };
     let backend = backend.ok_or_else(|| Refusal::invalid("No server has sent a request with this id"))?;
-    // No timeout would end this request, so a backend that fell silent must first answer another.
+    // This request has no timeout, so a backend that has timed out must first answer a ping.
     if message.method.may_run_long() && backend.is_silent() {
         let ping = BackendRequest::own(context, "ping", "{}");
         let answer = Box::pin(upstream::ask(context, backend, &ping, MAX_ANSWER_BYTES)).await;
@@ -80,7 +80,7 @@ fn open_server_id(
     Some(affinity)
 }
 
-/// No replica knows which backend runs a call, so a cancellation goes to all, and the others ignore it.
+/// Sends a message to every backend. No replica knows which backend runs a call, so all get its cancellation.
 async fn broadcast(context: &RequestContext, message: &Message<'_>) -> Answer {
     let request = as_sent(message);
     let ask = |backend| upstream::ask_briefly(context, backend, Topic::Other, request.clone(), MAX_ANSWER_BYTES);

@@ -19,7 +19,7 @@ use crate::{
     upstream::{self, BackendRequest, Failure},
 };
 
-/// An answer that is longer than this is no error.
+/// How much of an answer is read to tell whether it is an error. A longer answer is taken for a result.
 const PEEK_BYTES: usize = 64 << 10;
 
 /// What an answer says about the resource, from the least telling to the most.
@@ -67,7 +67,7 @@ async fn attempt(
     outcome.map_err(|failure| upstream::failed(context, backend, failure))
 }
 
-/// Reads as much of an answer as it takes to tell, and puts that back.
+/// Reads enough of an answer to tell whether the backend has the resource, and leaves the body as it was.
 async fn peek(response: &mut Response<Body>) -> Result<Finding, Failure> {
     let mut splitter = request::has_media_type(response.headers(), "text/event-stream").then(Splitter::default);
     let (mut body, mut start) = (std::mem::take(response.body_mut()), BytesMut::new());
@@ -94,7 +94,7 @@ async fn peek(response: &mut Response<Body>) -> Result<Finding, Failure> {
     Ok(finding)
 }
 
-/// Nothing for a notification, or for what is no message. A server that asks the client something has the resource.
+/// What one message says about the resource, if anything. A server that asks the client a question has the resource.
 fn read(message: &[u8]) -> Option<Finding> {
     let message = Object::parse(str::from_utf8(message).ok()?).ok()?;
     if message.present("error").ok()?.is_some() {

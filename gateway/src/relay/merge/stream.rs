@@ -128,7 +128,8 @@ async fn open_all(mut sources: Vec<Source>) -> Result<Vec<Source>, Refusal> {
     Ok(sources)
 }
 
-/// The stream goes on even when no backend has one, because the gateway has things to say on it.
+/// Joins the backends' streams. The result stays open even when no backend has one, for the gateway's own
+/// notifications.
 fn merge(sources: Vec<Source>) -> impl Stream<Item = io::Result<Piece>> + use<> {
     let streams = sources.into_iter().map(|source| {
         stream::unfold(Box::new(source), |mut source| async { Some((Ok(source.next().await?), source)) }).boxed()
@@ -235,7 +236,7 @@ impl Source {
                     return Some(Piece::ListsChanged);
                 }
                 match events.next().await {
-                    // The client has had the gateway's.
+                    // The gateway has already sent the client an acknowledgement of its own.
                     Some(Ok(Piece::Acknowledgement(_))) => {
                         if let Some(backend) = self.context.route.backends.get(self.backend) {
                             upstream::note_outcome(backend, Topic::Listen, &Ok(()));
