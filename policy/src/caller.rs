@@ -4,11 +4,35 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde_json::{Map, Value};
 
-use crate::{
-    config::Issuer,
-    language::subject::{self, Facet},
-};
+use crate::{config::Issuer, hash};
 
+/// The kinds of name that a rule's subject can match.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Facet {
+    User,
+    Group,
+    Role,
+    Client,
+}
+
+impl Facet {
+    /// The key of a name in an index of subjects.
+    pub fn index_key(self, name: &[u8]) -> u64 {
+        hash::ignoring_case(self as u8, name)
+    }
+}
+
+/// A group's name without its leading slash. Keycloak writes `developers` as `/developers` unless told otherwise.
+pub(crate) fn without_slash(group: &str) -> &str {
+    group.strip_prefix('/').unwrap_or(group)
+}
+
+/// A group's name with a leading slash added, or removed if it has one.
+pub(crate) fn with_other_slash(group: &str) -> String {
+    group.strip_prefix('/').map_or_else(|| format!("/{group}"), str::to_owned)
+}
+
+/// The sender of a request, as policies see them.
 #[derive(Clone, Debug)]
 pub struct Caller {
     /// Tells callers apart in the memo. Zero is the anonymous one.
@@ -21,6 +45,10 @@ pub struct Caller {
     groups: Option<Vec<String>>,
     /// A group claim also has entries that are not strings, and so could be any group.
     pub(crate) has_unread_groups: bool,
+    /// Some group starts with a slash.
+    pub(crate) has_slashed_groups: bool,
+    /// Those of the issuer's group claims that the token has.
+    pub(crate) group_claims: Vec<String>,
     /// Claims that the token only points to.
     withheld: Vec<String>,
     /// The caller's entries in an index of subjects.
@@ -61,18 +89,22 @@ impl Caller {
             claims,
             groups: None,
             has_unread_groups: false,
+            has_slashed_groups: false,
+            group_claims: Vec::new(),
             keys: Vec::new(),
         };
         let groups: Option<Vec<_>> = group_claims.iter().map(|name| caller.values_of(name)).collect();
         caller.groups = groups.map(|lists| lists.into_iter().flatten().map(str::to_owned).collect());
         caller.has_unread_groups = group_claims.iter().any(|name| caller.has_unread_values(name));
+        caller.has_slashed_groups = caller.groups.iter().flatten().any(|group| group.starts_with('/'));
+        caller.group_claims = group_claims.iter().filter(|name| caller.claim(name).is_some()).cloned().collect();
         caller.keys = caller.index_keys();
         caller
     }
 
     fn index_keys(&self) -> Vec<u64> {
         let keys = [Facet::User, Facet::Client, Facet::Group].into_iter().flat_map(|facet| {
-            self.names(facet).into_iter().flatten().map(move |name| subject::key(facet, name.as_bytes()))
+            self.names(facet).into_iter().flatten().map(move |name| facet.index_key(name.as_bytes()))
         });
         keys.collect()
     }

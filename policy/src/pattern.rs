@@ -177,8 +177,12 @@ impl Patterns {
         for text in texts.iter().filter(|_| kind == Kind::Resource) {
             let own = Pattern::new(kind, text)?;
             let spellings = uri::lenient_patterns(text).into_iter().filter_map(|text| Pattern::new(kind, &text).ok());
-            let mut others: Vec<Pattern> = spellings.filter(|other| *other != own).collect();
-            others.dedup();
+            let mut others = Vec::new();
+            for other in spellings {
+                if other != own && !others.contains(&other) {
+                    others.push(other);
+                }
+            }
             patterns.0.extend(others);
         }
         Ok(patterns)

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode;
+use url::Url;
 
 /// How many layers of percent-encoding are looked through. A URI with more is refused.
 const MAX_LAYERS: usize = 4;
@@ -36,8 +37,41 @@ pub(crate) fn normalize(uri: &str) -> Option<Cow<'_, str>> {
     Some([&parts.scheme.to_ascii_lowercase(), parts.user, &host, guard, &path, parts.tail].concat().into())
 }
 
-/// What a lenient backend may take a normal URI for, where that differs. Denies match these spellings too.
-pub(crate) fn lenient(uri: &str) -> Vec<String> {
+/// What a backend may take a URI for, apart from its normal form. Denies match these spellings too.
+pub(crate) fn other_readings(written: &str, normal: &str) -> Vec<String> {
+    let mut readings = lenient(normal);
+    let mut add = |reading: &str| {
+        if reading != normal && !readings.iter().any(|known| known == reading) {
+            readings.push(reading.to_owned());
+        }
+    };
+    add(written);
+    if let Some(parsed) = as_whatwg_url(written) {
+        add(&parsed);
+        if let Some(parsed) = normalize(&parsed) {
+            add(&parsed);
+            lenient(&parsed).iter().for_each(|spelling| add(spelling));
+        }
+    }
+    readings
+}
+
+/// What a WHATWG URL parser makes of the URI, if that differs. Pydantic, browsers and Node.js parse in this way: they
+/// supply missing slashes, and rewrite numeric and international hosts.
+fn as_whatwg_url(uri: &str) -> Option<String> {
+    let Parts { scheme, user, host, path, tail } = Parts::of(uri);
+    let is_plain = |text: &str| text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/.-_~".contains(&byte));
+    let is_name = |label: &str| label.starts_with(|c: char| c.is_ascii_alphabetic());
+    let has_usual_host = if scheme == "file:" { host.is_empty() } else { host.split('.').all(is_name) };
+    // Most URIs need no parsing: their normal form and its lenient spellings cover what the parser would give.
+    if user == "//" && has_usual_host && tail.is_empty() && is_plain(host) && is_plain(path) && !path.is_empty() {
+        return None;
+    }
+    Url::parse(uri).ok().map(String::from).filter(|parsed| parsed != uri)
+}
+
+/// What a lenient file server or router may take a normal URI for, where that differs.
+fn lenient(uri: &str) -> Vec<String> {
     let Plain { stem, slash, query, fragment, .. } = Plain::of(uri);
     let mut spellings = Vec::new();
     for end in [["", "", ""], ["", &query, ""], [slash, "", ""], [slash, &query, ""], [slash, &query, &fragment]] {
@@ -49,9 +83,18 @@ pub(crate) fn lenient(uri: &str) -> Vec<String> {
     spellings
 }
 
-/// The patterns that match the [`lenient`] spellings of what a deny's pattern names. They keep whatever narrows it:
-/// a user, a query, a fragment, and a final slash after a wildcard.
+/// The patterns that match the [`other_readings`] of what a deny's pattern names.
 pub(crate) fn lenient_patterns(pattern: &str) -> Vec<String> {
+    let mut patterns = decoded_patterns(pattern);
+    if let Some(parsed) = as_whatwg_url(pattern) {
+        patterns.extend(decoded_patterns(&parsed));
+    }
+    patterns
+}
+
+/// The patterns that match the [`lenient`] spellings of what a pattern names. They keep whatever narrows it: a user,
+/// a query, a fragment, and a final slash after a wildcard.
+fn decoded_patterns(pattern: &str) -> Vec<String> {
     let Some(normal) = normalize(pattern) else { return Vec::new() };
     let Plain { stem, slash, query, fragment, has_user } = Plain::of(&normal);
     let mut patterns = vec![decode(pattern)];
@@ -82,7 +125,7 @@ pub(crate) fn authority_pattern(pattern: &str) -> Option<&str> {
 
 /// A normal URI in decoded pieces.
 struct Plain {
-    /// With single forward slashes, and without a user, a default port or host, or a final slash.
+    /// With single forward slashes, and without a user, a default port or host, a host's final dot or a final slash.
     stem: String,
     /// The final slash, if there is one.
     slash: &'static str,
@@ -101,6 +144,7 @@ impl Plain {
             "https:" => host.strip_suffix(":443").unwrap_or(host),
             _ => host,
         };
+        let host = if matches!(scheme, "http:" | "https:") { host.strip_suffix('.').unwrap_or(host) } else { host };
         let mut stem = [scheme, if user.is_empty() && scheme != "file:" { "" } else { "//" }, host].concat();
         let decoded = decode(path);
         let segments = decoded.split(['/', '\\']).filter(|segment| !matches!(*segment, "" | "."));

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     Diagnostic, Field, Kind, ObjectId,
-    config::{Auth, Effect, Policy, Protocol, Route, Rule},
+    config::{Auth, Config, Effect, Policy, Protocol, Route, Rule},
     diagnostic::{Report, did_you_mean},
     language::{
         cedar::Statement,
@@ -43,6 +43,7 @@ pub(super) fn lint(compiled: &Compiled) -> Vec<Diagnostic> {
         let mut report = Report::new(&id);
         let targets: Vec<&Route> = routes().filter(|r| r.policies.binary_search(key).is_ok()).map(|r| &**r).collect();
         policy.rules.iter().for_each(|rule| check_against_routes(rule, &targets, &mut report));
+        check_reads_of_sub(policy, &targets, config, &mut report);
 
         let denies: Vec<_> = targets.iter().map(|route| unconditional_denies(&policies_of(route), policy)).collect();
         for rule in policy.rules.iter().filter(|rule| rule.effect == Effect::Allow) {
@@ -93,6 +94,33 @@ fn check_against_routes(rule: &Rule, routes: &[&Route], report: &mut Report<'_>)
         let message =
             format!("no route of this policy has a backend `{name}`{}", did_you_mean(name, known.iter().copied()));
         report.warn(&field_of(rule).key("backends").index(index), message);
+    }
+}
+
+/// Warns of denies that read the claim `sub` on a route where `subjectClaims` lets in tokens without it.
+fn check_reads_of_sub(policy: &Policy, routes: &[&Route], config: &Config, report: &mut Report<'_>) {
+    let is_optional =
+        |key| config.issuers.get(key).is_some_and(|it| it.subject_claims.iter().any(|name| name != "sub"));
+    let Some(route) = routes.iter().find(|it| matches!(&it.auth, Auth::Issuers(keys) if keys.iter().any(is_optional)))
+    else {
+        return;
+    };
+    let message = |test: &str| {
+        format!(
+            "route {}/{} takes tokens without `sub`, and this denies all of them; test `{test}` first",
+            route.namespace, route.name
+        )
+    };
+    for rule in policy.rules.iter().filter(|rule| rule.effect == Effect::Deny) {
+        let when = rule.when.as_ref().map(|when| Expression::compile(when, Place::Rule, &RegexAllowance::default()));
+        if when.is_some_and(|when| when.is_ok_and(|when| when.requires_sub())) {
+            report.warn(&field_of(rule).key("when"), message("has(jwt.sub)"));
+        }
+    }
+    for (index, source) in policy.cedar.iter().flat_map(|cedar| &cedar.policies).enumerate() {
+        if Statement::parse_all(source, index).iter().flatten().any(Statement::forbids_without_sub) {
+            report.warn(&Field::spec().key("cedar").key("policies").index(index), message("principal has claim_sub"));
+        }
     }
 }
 

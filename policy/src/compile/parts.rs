@@ -8,12 +8,13 @@ use serde_json::Value;
 use super::{route::check_scope, shape, urls};
 use crate::{
     Kind,
+    caller::Facet,
     config::{Effect, Roles, Rule},
     diagnostic::{Field, Report, did_you_mean},
     language::{
         cedar::{Statement, StaticEntities},
         cel::{Expression, Place, RegexAllowance},
-        subject::{Facet, Subject},
+        subject::Subject,
     },
     pattern::Pattern,
 };
@@ -92,7 +93,7 @@ fn check_when(rule: &crds::Rule, regexes: &RegexAllowance, at: &Field, report: &
         .into_iter()
         .chain(unguarded)
         .chain(unreached)
-        .for_each(|doubt| report.warn(at, doubt));
+        .for_each(|warning| report.warn(at, warning));
 }
 
 /// The names after `role:` in a rule that has not been read yet.
@@ -133,7 +134,7 @@ pub(super) fn check_cedar(cedar: &crds::Cedar, report: &mut Report<'_>) {
     for (index, source) in cedar.policies.iter().enumerate() {
         let at = at.key("policies").index(index);
         let statements = report.check(&at, Statement::parse_all(source, index));
-        statements.iter().flatten().flat_map(Statement::doubts).for_each(|doubt| report.warn(&at, doubt));
+        statements.iter().flatten().flat_map(Statement::warnings).for_each(|warning| report.warn(&at, warning));
         conditions += statements.iter().flatten().map(Statement::conditions).sum::<usize>();
         if conditions > MAX_CEDAR_CONDITIONS {
             return report
@@ -161,6 +162,6 @@ pub(super) fn check_http(http: &crds::Http, report: &mut Report<'_>) {
     for (index, source) in http.rules.iter().enumerate() {
         let at = Field::spec().key("http").key("rules").index(index);
         let expression = report.check(&at, Expression::compile(source, Place::Http, &regexes));
-        expression.iter().flat_map(Expression::futile_comparisons).for_each(|doubt| report.warn(&at, doubt));
+        expression.iter().flat_map(Expression::futile_comparisons).for_each(|warning| report.warn(&at, warning));
     }
 }

@@ -1,11 +1,8 @@
 //! The one decision function, which serves lists and calls alike.
 
-mod decision;
-mod exposure;
 mod memo;
 mod pending;
 mod policy;
-mod request;
 mod tally;
 
 use std::sync::{
@@ -13,17 +10,15 @@ use std::sync::{
     atomic::{AtomicU64, Ordering},
 };
 
-pub use decision::{Decision, Finding, Outcome, Reason, Step};
-pub(crate) use exposure::Exposure;
 pub use pending::{Pending, Question, Verdict};
 pub use policy::CompiledPolicy;
-pub(crate) use request::ByKind;
-pub use request::{Arguments, Headers, Item, Kind, Request};
 
 use crate::{
-    Caller,
+    Arguments, Caller, Decision, Item, Kind, Outcome, Reason, Request, Step,
     config::{Protocol, Route},
-    language::{Facts, Names, Needs, Scene},
+    exposure::Exposure,
+    language::{Facts, Needs, RequestContext},
+    names::Names,
     uri,
 };
 use tally::Tally;
@@ -48,8 +43,8 @@ pub struct Engine {
     enforced_needs: Needs,
     needs: Needs,
     has_pdp: bool,
-    /// The policies that have a say in `admit`.
-    doormen: Vec<Arc<CompiledPolicy>>,
+    /// The policies that `admit` consults: those with `http` rules, and broken ones.
+    admission_policies: Vec<Arc<CompiledPolicy>>,
 }
 
 impl Engine {
@@ -69,7 +64,11 @@ impl Engine {
             enforced_needs: needs_of(policies.split_at(enforced).0),
             needs: needs_of(&policies),
             has_pdp: policies.iter().any(|policy| policy.source.pdp.is_some()),
-            doormen: policies.iter().filter(|policy| policy.closed || policy.http.is_some()).cloned().collect(),
+            admission_policies: policies
+                .iter()
+                .filter(|policy| policy.closed || policy.http.is_some())
+                .cloned()
+                .collect(),
             policies,
         }
     }
@@ -88,7 +87,7 @@ impl Engine {
         };
         let verdict = self.judge(&facts);
         if let (Some(key), Verdict::Decided(decision)) = (&key, &verdict)
-            && facts.scene.is_repeatable()
+            && facts.context.is_cacheable()
         {
             key.remember(decision);
         }
@@ -98,7 +97,7 @@ impl Engine {
     fn judge(&self, facts: &Facts<'_>) -> Verdict {
         let (enforced, trial) = self.policies.split_at(self.enforced);
         let tally = Tally::default().count(enforced, facts);
-        let tries = !trial.is_empty() && affordable(self.needs, facts.scene.caller.size, facts.names.seen());
+        let tries = !trial.is_empty() && affordable(self.needs, facts.context.caller.size, facts.names.seen());
         let dry_tally = tries.then(|| tally.count(trial, facts));
         if !self.has_pdp {
             return Verdict::Decided(tally.decision().with_dry_run(dry_tally.map(|tally| tally.decision())));
@@ -126,10 +125,10 @@ impl Engine {
         if !affordable(self.enforced_needs, caller.size, item.name) {
             return Err(Reason::TooCostly);
         }
-        let names = Names::new(item.kind, item.name, item.own_name).ok_or(Reason::UnsafeUri)?;
+        let names = Names::new(item.kind, item.name, item.own_name)?;
         match (self.route.backends.get(item.backend), self.exposure(item.backend)) {
-            (Some(backend), Some(exposure)) if exposure.exposes(item.kind, names.own(), names.lenient()) => {
-                Ok(Facts::new(Scene::new(&self.route, caller, request), item, names, &backend.name, exposure))
+            (Some(backend), Some(exposure)) if exposure.exposes(item.kind, &names) => {
+                Ok(Facts::new(RequestContext::new(&self.route, caller, request), item, names, &backend.name, exposure))
             }
             _ => Err(Reason::NotExposed),
         }
@@ -153,24 +152,25 @@ impl Engine {
     }
 
     fn admit_as_written(&self, caller: &Caller, request: &Request<'_>) -> Decision {
-        let scene = Scene::new(&self.route, caller, request);
-        let (enforced, trial) = self.doormen.split_at(self.doormen.partition_point(|policy| !policy.source.dry_run));
-        let dry_run =
-            (!trial.is_empty()).then(|| self.admit_by(&self.doormen, &Scene::new(&self.route, caller, request)));
-        self.admit_by(enforced, &scene).with_dry_run(dry_run)
+        let context = RequestContext::new(&self.route, caller, request);
+        let (enforced, trial) =
+            self.admission_policies.split_at(self.admission_policies.partition_point(|policy| !policy.source.dry_run));
+        let dry_run = (!trial.is_empty())
+            .then(|| self.admit_by(&self.admission_policies, &RequestContext::new(&self.route, caller, request)));
+        self.admit_by(enforced, &context).with_dry_run(dry_run)
     }
 
-    fn admit_by(&self, policies: &[Arc<CompiledPolicy>], scene: &Scene<'_>) -> Decision {
+    fn admit_by(&self, policies: &[Arc<CompiledPolicy>], context: &RequestContext<'_>) -> Decision {
         let plain = self.route.protocol == Protocol::Http;
         // No item is decided for these requests, so a broken policy has to stop them here.
-        let undecided = plain || self.route.extra_methods.iter().any(|method| method == scene.request.mcp_method);
+        let undecided = plain || self.route.extra_methods.iter().any(|method| method == context.request.mcp_method);
         let mut admitted = (!plain).then(|| Decision::new(Outcome::Allow, Reason::Allowed));
         for policy in policies {
             let by = |decision| Decision { policy: Some(Arc::clone(&policy.key)), ..decision };
             if policy.closed && undecided {
                 return by(Decision::deny(Reason::BrokenPolicy));
             }
-            match policy.http.as_ref().map(|rules| rules.admit(scene)) {
+            match policy.http.as_ref().map(|rules| rules.admit(context)) {
                 Some(Err(reason)) => return by(Decision::deny(reason)),
                 Some(Ok(rule)) if admitted.is_none() && !policy.source.cluster => {
                     let rule = Some(Arc::clone(rule));
@@ -208,14 +208,14 @@ impl Engine {
         if own_name.len() > MAX_NAME_BYTES || !affordable(self.enforced_needs, 0, own_name) {
             return false;
         }
-        let found = self.exposure(backend).zip(Names::new(kind, own_name, own_name));
-        found.is_some_and(|(exposure, names)| exposure.exposes(kind, names.own(), names.lenient()))
+        let found = self.exposure(backend).zip(Names::new(kind, own_name, own_name).ok());
+        found.is_some_and(|(exposure, names)| exposure.exposes(kind, &names))
     }
 
     /// How each rule fares in [`decide`](Self::decide). Empty when the item is refused before any rule sees it.
     pub fn explain(&self, caller: &Caller, request: &Request<'_>, item: &Item<'_>) -> Vec<Step> {
         let Ok(mut facts) = self.facts(caller, request, item) else { return Vec::new() };
-        facts.scene.keep_notes();
+        facts.context.keep_notes();
         self.policies.iter().flat_map(|policy| policy.explain(&facts)).collect()
     }
 
@@ -234,8 +234,8 @@ impl Engine {
         };
         let mut steps = self.explain_admission(&caller, &request);
         if let Some(exposure) = self.exposure(0).filter(|_| self.route.protocol == Protocol::Mcp) {
-            let names = Names::Prefixed { seen: "", own: "" };
-            let facts = Facts::new(Scene::new(&self.route, &caller, &request), &item, names, "", exposure);
+            let names = Names::default();
+            let facts = Facts::new(RequestContext::new(&self.route, &caller, &request), &item, names, "", exposure);
             steps.extend(self.policies.iter().flat_map(|policy| policy.explain(&facts)));
         }
         steps
@@ -243,10 +243,10 @@ impl Engine {
 
     /// How each `http` rule fares in [`admit`](Self::admit).
     pub fn explain_admission(&self, caller: &Caller, request: &Request<'_>) -> Vec<Step> {
-        let mut scene = Scene::new(&self.route, caller, request);
-        scene.keep_notes();
-        let steps = |policy: &CompiledPolicy| Some(policy.steps(policy.http.as_ref()?.explain(&scene)));
-        self.doormen.iter().filter_map(|policy| steps(policy)).flatten().collect()
+        let mut context = RequestContext::new(&self.route, caller, request);
+        context.keep_notes();
+        let steps = |policy: &CompiledPolicy| Some(policy.steps(policy.http.as_ref()?.explain(&context)));
+        self.admission_policies.iter().filter_map(|policy| steps(policy)).flatten().collect()
     }
 }
 

@@ -10,7 +10,7 @@ use std::{
 
 use serde_json::{Value, value::RawValue};
 
-use super::{budget, formula::Fault, reads::Reads};
+use super::{budget, coercion::Operand, formula::Fault, reads::Reads};
 use crate::json;
 
 /// Keyed by [`fold`]ed name.
@@ -85,6 +85,12 @@ impl<'a> GivenArguments<'a> {
             Some([only]) if only.name == key => Ok(Some(only)),
             Some(_) => Err(Fault::Ambiguous),
         }
+    }
+
+    /// Whether the argument is a string that a server may parse into a list, a map or null.
+    pub fn holds_json(&self, name: &str) -> Result<bool, Fault> {
+        let Some(argument) = self.get(name)?.filter(|it| it.text.get().starts_with('"')) else { return Ok(false) };
+        Ok(Operand::Text(argument.value()?.as_str().unwrap_or_default()).embedded_json()?.is_some())
     }
 
     /// Whether two arguments differ only in case.

@@ -1,9 +1,6 @@
 //! What a language may read while it votes. Whatever costs time is worked out on first use.
 
-use std::{
-    borrow::Cow,
-    cell::{Cell, OnceCell},
-};
+use std::cell::{Cell, OnceCell};
 
 use serde_json::{Map, Value};
 
@@ -15,34 +12,35 @@ use super::{
 use crate::{
     Arguments, Caller, Item, Kind, Request,
     config::{Mode, Route},
-    engine::Exposure,
-    json, uri,
+    exposure::Exposure,
+    json,
+    names::Names,
 };
 
-/// A request, apart from any item.
-pub(crate) struct Scene<'a> {
+/// What is known about a request without regard to an item. `http` rules see only this.
+pub(crate) struct RequestContext<'a> {
     pub route: &'a Route,
     pub caller: &'a Caller,
-    /// Whoever reads more than `mcp_method` must call [`Scene::unrepeatable`].
+    /// Whoever reads more than `mcp_method` must call [`RequestContext::forbid_caching`].
     pub request: &'a Request<'a>,
     pub(super) budget: Budget,
-    repeatable: Cell<bool>,
+    cacheable: Cell<bool>,
     /// While explaining: the last evaluation error.
     note: Option<Cell<Option<String>>>,
 }
 
-impl<'a> Scene<'a> {
+impl<'a> RequestContext<'a> {
     pub fn new(route: &'a Route, caller: &'a Caller, request: &'a Request<'a>) -> Self {
-        Self { route, caller, request, budget: Budget::new(), repeatable: Cell::new(true), note: None }
+        Self { route, caller, request, budget: Budget::new(), cacheable: Cell::new(true), note: None }
     }
 
-    /// Records that something was read that the next request for the same item need not share.
-    pub(super) fn unrepeatable(&self) {
-        self.repeatable.set(false);
+    /// Keeps the decision out of the cache, because it read something that differs from request to request.
+    pub(super) fn forbid_caching(&self) {
+        self.cacheable.set(false);
     }
 
-    pub fn is_repeatable(&self) -> bool {
-        self.repeatable.get()
+    pub fn is_cacheable(&self) -> bool {
+        self.cacheable.get()
     }
 
     pub fn keep_notes(&mut self) {
@@ -62,61 +60,9 @@ impl<'a> Scene<'a> {
     }
 }
 
-/// The names that an item goes by.
-pub(crate) enum Names<'a> {
-    Prefixed { seen: &'a str, own: &'a str },
-    Uri { normal: Cow<'a, str>, lenient: Vec<String> },
-}
-
-impl<'a> Names<'a> {
-    /// Nothing for a URI that is refused.
-    pub fn new(kind: Kind, seen: &'a str, own: &'a str) -> Option<Self> {
-        if kind != Kind::Resource {
-            return Some(Self::Prefixed { seen, own });
-        }
-        let normal = uri::normalize(seen)?;
-        let mut lenient = uri::lenient(&normal);
-        // This is what the backend gets.
-        lenient.extend((seen != normal).then(|| seen.to_owned()));
-        Some(Self::Uri { lenient, normal })
-    }
-
-    /// The name that the client sees.
-    pub fn seen(&self) -> &str {
-        match self {
-            Self::Prefixed { seen, .. } => seen,
-            Self::Uri { normal, .. } => normal,
-        }
-    }
-
-    /// The name that the backend uses.
-    pub fn own(&self) -> &str {
-        match self {
-            Self::Prefixed { own, .. } => own,
-            Self::Uri { normal, .. } => normal,
-        }
-    }
-
-    pub fn lenient(&self) -> &[String] {
-        match self {
-            Self::Prefixed { .. } => &[],
-            Self::Uri { lenient, .. } => lenient,
-        }
-    }
-
-    /// Its other names, on which a deny holds too.
-    pub fn aliases(&self) -> impl Iterator<Item = &str> {
-        self.lenient().iter().map(String::as_str).chain(Some(self.own()).filter(|own| *own != self.seen()))
-    }
-
-    pub fn all(&self) -> impl Iterator<Item = &str> {
-        [self.seen()].into_iter().chain(self.aliases())
-    }
-}
-
 /// A request for an item.
 pub(crate) struct Facts<'a> {
-    pub scene: Scene<'a>,
+    pub context: RequestContext<'a>,
     pub kind: Kind,
     pub names: Names<'a>,
     /// The backend's name.
@@ -129,14 +75,19 @@ pub(crate) struct Facts<'a> {
 
 impl<'a> Facts<'a> {
     pub fn new(
-        scene: Scene<'a>,
+        context: RequestContext<'a>,
         item: &'a Item<'a>,
         names: Names<'a>,
         target: &'a str,
         exposure: &'a Exposure,
     ) -> Self {
         let (annotations, arguments) = (OnceCell::new(), OnceCell::new());
-        Self { scene, kind: item.kind, names, target, item, exposure, annotations, arguments }
+        Self { context, kind: item.kind, names, target, item, exposure, annotations, arguments }
+    }
+
+    /// The index of the item's backend in the route.
+    pub(super) fn backend(&self) -> usize {
+        self.item.backend
     }
 
     pub(super) fn mode(&self) -> Mode {
@@ -174,7 +125,7 @@ impl<'a> Facts<'a> {
     pub(super) fn arguments_text(&self) -> Option<&'a str> {
         match self.item.arguments {
             Arguments::Given(text) if self.kind != Kind::Resource => {
-                self.scene.unrepeatable();
+                self.context.forbid_caching();
                 text
             }
             _ => None,

@@ -108,6 +108,15 @@ impl<L> Formula<L> {
         }
     }
 
+    pub fn has_negation(&self) -> bool {
+        match self {
+            Self::Leaf(_) => false,
+            Self::Not(_) => true,
+            Self::And(left, right) | Self::Or(left, right) => left.has_negation() || right.has_negation(),
+            Self::If(condition, then, otherwise) => [condition, then, otherwise].iter().any(|it| it.has_negation()),
+        }
+    }
+
     pub fn leaves(&self) -> Vec<&L> {
         let (mut leaves, mut pending) = (Vec::new(), vec![self]);
         while let Some(formula) = pending.pop() {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    Entry, Scene,
+    Entry, RequestContext,
     cel::{Expression, Place, RegexAllowance},
     finding,
     formula::Fault,
@@ -23,10 +23,10 @@ impl HttpRules {
     }
 
     /// The first rule that is true, or why none is.
-    pub fn admit(&self, scene: &Scene<'_>) -> Result<&Arc<str>, Reason> {
+    pub fn admit(&self, context: &RequestContext<'_>) -> Result<&Arc<str>, Reason> {
         let mut refusal = if self.0.is_empty() { Reason::BrokenPolicy } else { Reason::NoHttpRule };
         for (name, expression) in &self.0 {
-            let truth = expression.evaluate(scene, None);
+            let truth = expression.evaluate(context, None);
             if truth.yes {
                 return Ok(name);
             }
@@ -35,9 +35,9 @@ impl HttpRules {
         Err(refusal)
     }
 
-    pub fn explain(&self, scene: &Scene<'_>) -> Vec<Entry> {
+    pub fn explain(&self, context: &RequestContext<'_>) -> Vec<Entry> {
         let entry = |(name, expression): &(Arc<str>, Expression)| {
-            let finding = finding(Effect::Allow, expression.evaluate(scene, None), "expression", scene);
+            let finding = finding(Effect::Allow, expression.evaluate(context, None), "expression", context);
             Entry { field: name.to_string(), rule: Arc::clone(name), effect: Effect::Allow, finding }
         };
         self.0.iter().map(entry).collect()

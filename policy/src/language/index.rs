@@ -8,16 +8,7 @@ use std::collections::BTreeSet;
 use foldhash::{HashMap, HashMapExt};
 
 use super::Facts;
-use crate::{Kind, pattern::Pattern};
-
-/// FNV-1a without regard to ASCII case.
-pub(super) fn hash<'a>(seed: u8, bytes: impl IntoIterator<Item = &'a u8>) -> u64 {
-    bytes.into_iter().fold(0xcbf2_9ce4_8422_2325 ^ (u64::from(seed) << 32), extend)
-}
-
-fn extend(hash: u64, byte: &u8) -> u64 {
-    (hash ^ u64::from(byte.to_ascii_lowercase())).wrapping_mul(0x0100_0000_01b3)
-}
+use crate::{Kind, caller::Facet, hash::ignoring_case as hash, pattern::Pattern};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum End {
@@ -95,8 +86,8 @@ impl Index {
 
     /// Calls `each` with every rule that could match, in no order and perhaps more than once.
     pub fn candidates(&self, facts: &Facts<'_>, mut each: impl FnMut(usize)) {
-        let caller = facts.scene.caller;
-        let groups_known = caller.names(super::subject::Facet::Group).is_some() && !caller.has_unread_groups;
+        let caller = facts.context.caller;
+        let groups_known = caller.names(Facet::Group).is_some() && !caller.has_unread_groups;
         if !groups_known {
             self.by_subject.iter().copied().for_each(&mut each);
         }

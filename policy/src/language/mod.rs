@@ -4,11 +4,13 @@ mod arguments;
 mod budget;
 pub(crate) mod cedar;
 pub(crate) mod cel;
+mod coercion;
 mod facts;
 mod formula;
 pub(crate) mod http;
 mod index;
 pub(crate) mod pdp;
+mod readings;
 mod reads;
 mod roles;
 mod rules;
@@ -16,7 +18,7 @@ pub(crate) mod subject;
 
 use std::{cmp::Reverse, sync::Arc};
 
-pub(crate) use facts::{Facts, Names, Scene};
+pub(crate) use facts::{Facts, RequestContext};
 
 use crate::{
     Finding, Reason,
@@ -146,8 +148,8 @@ pub(crate) struct Entry {
 }
 
 /// [`Vote::of`], told as a finding on `field`.
-fn finding(effect: Effect, truth: Truth, field: &'static str, scene: &Scene<'_>) -> Finding {
-    let note = scene.take_note();
+fn finding(effect: Effect, truth: Truth, field: &'static str, context: &RequestContext<'_>) -> Finding {
+    let note = context.take_note();
     match (effect, truth.fault) {
         _ if truth.yes && truth.no => Finding::Depends,
         _ if truth.yes => Finding::Matched,

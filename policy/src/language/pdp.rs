@@ -3,9 +3,10 @@
 use serde::Serialize;
 use serde_json::{Map, Value, json, value::RawValue};
 
-use super::{Facts, Stance, Vote, arguments::GivenArguments, subject::Facet};
+use super::{Facts, Stance, Vote, arguments::GivenArguments};
 use crate::{
     Caller, Reason,
+    caller::Facet,
     config::{ClaimMapping, Pdp},
 };
 
@@ -34,7 +35,7 @@ struct Mcp<'a> {
 /// The request's body, or a refusal where the answer could rest on something that is not so.
 pub(crate) fn question(pdp: &Pdp, facts: &Facts<'_>) -> Result<Vec<u8>, Vote<'static>> {
     let refusal = |stance, reason| Vote { stance, reason, rule: None, scopes: &[] };
-    let principal = principal(facts.scene.caller, pdp.claim_mapping);
+    let principal = principal(facts.context.caller, pdp.claim_mapping);
     let principal = principal.ok_or(refusal(Stance::Deny, Reason::GroupsUndetermined))?;
     let text = pdp.include_args.then(|| facts.arguments_text()).flatten();
     if text.is_some_and(|text| GivenArguments::parse(text).is_none_or(|arguments| arguments.has_twins())) {
@@ -47,7 +48,7 @@ pub(crate) fn question(pdp: &Pdp, facts: &Facts<'_>) -> Result<Vec<u8>, Vote<'st
     let porc = Porc {
         principal,
         operation: format!("mcp:{feature}:{verb}"),
-        resource: format!("mrn:mcp:{}:{feature}:{name}", facts.scene.route.name),
+        resource: format!("mrn:mcp:{}:{feature}:{name}", facts.context.route.name),
         context: Context { mcp: (operation.is_some() || args.is_some()).then_some(Mcp { operation, args }) },
     };
     serde_json::to_vec(&porc).map_err(failed)
@@ -57,12 +58,11 @@ pub(crate) fn question(pdp: &Pdp, facts: &Facts<'_>) -> Result<Vec<u8>, Vote<'st
 fn principal(caller: &Caller, mapping: ClaimMapping) -> Option<Map<String, Value>> {
     let (groups, fields): (_, &[(&str, &[&str])]) = match mapping {
         ClaimMapping::Standard => {
-            ("groups", &[("sub", &["sub"]), ("roles", &["roles"]), ("groups", &["groups"]), ("scopes", &["scopes"])])
+            ("groups", &[("roles", &["roles"]), ("groups", &["groups"]), ("scopes", &["scopes"])])
         }
         ClaimMapping::Mpe => (
             "mgroups",
             &[
-                ("sub", &["sub"]),
                 ("mroles", &["mroles", "roles"]),
                 ("mgroups", &["mgroups", "groups"]),
                 ("scopes", &["scopes"]),
@@ -72,6 +72,10 @@ fn principal(caller: &Caller, mapping: ClaimMapping) -> Option<Map<String, Value
         ),
     };
     let mut principal = Map::new();
+    match caller.subject() {
+        None if caller.withheld().iter().any(|claim| claim == "sub") => return None,
+        subject => principal.extend(subject.map(|subject| ("sub".into(), subject.into()))),
+    }
     for (field, claims) in fields {
         if caller.withheld().iter().any(|withheld| claims.contains(&withheld.as_str())) {
             return None;
@@ -80,7 +84,6 @@ fn principal(caller: &Caller, mapping: ClaimMapping) -> Option<Map<String, Value
             principal.insert((*field).into(), value.clone());
         }
     }
-    principal.extend(caller.subject().map(|subject| ("sub".to_owned(), subject.into())));
     let member_of = caller.names(Facet::Group)?;
     if !member_of.is_empty() {
         principal.entry(groups).or_insert_with(|| member_of.into());

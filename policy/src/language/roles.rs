@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use super::{Entry, Facts, Language, Needs, Stance, Vote};
 use crate::{
     Caller, Finding, Kind, Reason,
+    caller::with_other_slash,
     config::{self, Effect},
     diagnostic::Flaw,
     pattern::Patterns,
@@ -14,11 +15,14 @@ use crate::{
 pub(super) struct Mapping {
     claim: String,
     roles: BTreeMap<String, String>,
+    /// The same, with each value's leading slash added or removed.
+    respelt: BTreeMap<String, String>,
 }
 
 impl Mapping {
     pub fn new(roles: &config::Roles) -> Self {
-        Self { claim: roles.claim.clone(), roles: roles.mapping.clone() }
+        let respelt = roles.mapping.iter().map(|(value, role)| (with_other_slash(value), role.clone())).collect();
+        Self { claim: roles.claim.clone(), roles: roles.mapping.clone(), respelt }
     }
 
     /// Whether the caller may hold more roles than [`held_by`](Self::held_by) gives.
@@ -26,14 +30,15 @@ impl Mapping {
         caller.has_unread_values(&self.claim)
     }
 
-    /// Nothing when the caller's roles cannot be determined.
-    pub fn held_by(&self, caller: &Caller) -> Option<Vec<&str>> {
+    /// Nothing when the caller's roles cannot be determined. For a deny, a value's leading slash is ignored.
+    pub fn held_by(&self, caller: &Caller, effect: Effect) -> Option<Vec<&str>> {
         let mut values = caller.values_of(&self.claim)?;
         // The entries of an array may hold spaces. A lone string counts both whole and word by word.
         if let Some(text) = caller.claim(&self.claim).and_then(|claim| claim.as_str()) {
             values.extend(text.split_ascii_whitespace());
         }
-        Some(values.into_iter().filter_map(|value| self.roles.get(value)).map(String::as_str).collect())
+        let respelt = values.iter().filter(|_| effect == Effect::Deny).filter_map(|value| self.respelt.get(*value));
+        Some(values.iter().filter_map(|value| self.roles.get(*value)).chain(respelt).map(String::as_str).collect())
     }
 }
 
@@ -80,7 +85,7 @@ impl Language for Roles {
         if facts.kind != Kind::Tool {
             return None;
         }
-        let Some(held) = self.mapping.held_by(facts.scene.caller) else {
+        let Some(held) = self.mapping.held_by(facts.context.caller, Effect::Allow) else {
             return Some(Vote {
                 stance: Stance::Undecided,
                 reason: Reason::GroupsUndetermined,
@@ -97,7 +102,7 @@ impl Language for Roles {
     }
 
     fn explain(&self, facts: &Facts<'_>) -> Vec<Entry> {
-        let held = self.mapping.held_by(facts.scene.caller);
+        let held = self.mapping.held_by(facts.context.caller, Effect::Allow);
         let entry = |(index, role): (usize, &Role)| {
             let finding = match &held {
                 None => Finding::Failed("claim", Reason::GroupsUndetermined.describe().into()),

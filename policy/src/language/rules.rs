@@ -9,14 +9,15 @@ use super::{
     formula::{Errors, Fault, Truth},
     index::{Filing, Index},
     roles::Mapping,
-    subject::{Facet, Subject},
+    subject::Subject,
 };
 use crate::{
     Finding, Kind, Reason,
+    caller::Facet,
     config::{self, Effect, Mode},
     diagnostic::Flaw,
-    engine::ByKind,
     pattern::{Pattern, Patterns},
+    request::ByKind,
 };
 
 pub(super) struct Rules {
@@ -79,7 +80,7 @@ impl Language for Rules {
     fn explain(&self, facts: &Facts<'_>) -> Vec<Entry> {
         let entry = |rule: &Rule| {
             let Fit { truth, field, lacks_scopes } = rule.fit(facts, self.roles.as_ref());
-            let finding = match finding(rule.effect, truth, field, &facts.scene) {
+            let finding = match finding(rule.effect, truth, field, &facts.context) {
                 _ if lacks_scopes => Finding::Missed("scopes"),
                 finding => finding,
             };
@@ -125,11 +126,15 @@ impl Rule {
                 Effect::Deny => Patterns::generous(kind, listed),
             }
         })?;
+        let mut subjects: Vec<_> = rule.subjects.iter().map(|text| Subject::parse(text)).collect::<Result<_, _>>()?;
+        if rule.effect == Effect::Deny {
+            subjects.extend(rule.subjects.iter().filter_map(|text| Subject::with_other_slash(text)));
+        }
         Ok(Self {
             place: rule.index,
             name: rule.name.clone().unwrap_or_else(|| format!("rules[{}]", rule.index)).into(),
             effect: rule.effect,
-            subjects: rule.subjects.iter().map(|text| Subject::parse(text)).collect::<Result<_, _>>()?,
+            subjects,
             patterns,
             backends: rule.backends.clone(),
             modes: rule.modes.clone(),
@@ -175,29 +180,29 @@ impl Rule {
         if !self.modes.is_empty() && !self.modes.contains(&facts.mode()) {
             return missed("modes");
         }
-        let lacks_scopes = !self.scopes.iter().all(|scope| facts.scene.caller.scopes().contains(scope));
+        let lacks_scopes = !self.scopes.iter().all(|scope| facts.context.caller.scopes().contains(scope));
         if lacks_scopes && !self.step_up {
             return missed("scopes");
         }
         let when = match &self.when {
             None => true.into(),
             Some(Ok(expression)) if self.effect == Effect::Deny => expression.evaluate_generously(facts),
-            Some(Ok(expression)) => expression.evaluate(&facts.scene, Some(facts)),
-            Some(Err(flaw)) => facts.scene.fail(|| flaw.message.clone()).into(),
+            Some(Ok(expression)) => expression.evaluate(&facts.context, Some(facts)),
+            Some(Err(flaw)) => facts.context.fail(|| flaw.message.clone()).into(),
         };
         let field = if subject.yes || !when.yes { "when" } else { "subjects" };
         Fit { truth: subject.and(Errors::Yield, || when), field, lacks_scopes }
     }
 
     fn subject(&self, facts: &Facts<'_>, roles: Option<&Mapping>) -> Truth {
-        let caller = facts.scene.caller;
+        let caller = facts.context.caller;
         let fits = if self.effect == Effect::Deny { Pattern::matches_ignoring_case } else { Pattern::matches };
         let mut unmatched = Truth::from(false);
         for subject in &self.subjects {
             let matches = match subject {
                 Subject::Anyone => Some(true),
                 Subject::Named(Facet::Role, pattern) => {
-                    let held = roles.and_then(|roles| roles.held_by(caller));
+                    let held = roles.and_then(|roles| roles.held_by(caller, self.effect));
                     held.map(|held| held.iter().any(|role| fits(pattern, role)))
                 }
                 Subject::Named(facet, pattern) => {

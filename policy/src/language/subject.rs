@@ -1,15 +1,10 @@
 //! The entries of a rule's `subjects`.
 
-use super::index;
-use crate::{diagnostic::did_you_mean, pattern::Pattern};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Facet {
-    User,
-    Group,
-    Role,
-    Client,
-}
+use crate::{
+    caller::{Facet, with_other_slash},
+    diagnostic::did_you_mean,
+    pattern::Pattern,
+};
 
 const FACETS: [(&str, Facet); 4] =
     [("user", Facet::User), ("group", Facet::Group), ("role", Facet::Role), ("client", Facet::Client)];
@@ -36,6 +31,12 @@ impl Subject {
         }
     }
 
+    /// For a `group:` subject, the same group with a leading slash added or removed. A deny matches both.
+    pub(super) fn with_other_slash(text: &str) -> Option<Self> {
+        let pattern = Pattern::unbroken(&with_other_slash(text.strip_prefix("group:")?)).ok()?;
+        Some(Self::Named(Facet::Group, pattern))
+    }
+
     pub(super) fn work(&self) -> usize {
         match self {
             Self::Anyone => 0,
@@ -47,11 +48,7 @@ impl Subject {
     pub(super) fn key(&self) -> Option<u64> {
         match self {
             Self::Anyone | Self::Named(Facet::Role, _) => None,
-            Self::Named(facet, pattern) => Some(key(*facet, pattern.literal()?)),
+            Self::Named(facet, pattern) => Some(facet.index_key(pattern.literal()?)),
         }
     }
-}
-
-pub(crate) fn key(facet: Facet, name: &[u8]) -> u64 {
-    index::hash(facet as u8, name)
 }

@@ -5,22 +5,6 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-const PERMIT_ALL: &str = "permit(principal, action, resource);";
-
-fn gate_with(route: &str, text: &str, entities: Value) -> Gate {
-    let gate = Gate::lenient(route, [json!({"cedar": {"policies": [text], "entities": entities.to_string()}})]);
-    assert_eq!(errors(&gate.compiled), [""; 0]);
-    gate
-}
-
-fn permitting(condition: &str) -> Gate {
-    gate_with(PLAIN, &format!("permit(principal, action, resource) when {{ {condition} }};"), json!([]))
-}
-
-fn forbidding(condition: &str) -> Gate {
-    gate_with(PLAIN, &format!("{PERMIT_ALL} forbid(principal, action, resource) when {{ {condition} }};"), json!([]))
-}
-
 #[test]
 fn the_request_has_the_documented_entities_and_attributes() {
     let who = caller(json!({"sub": "a\"b", "groups": ["dev"], "n": 3.0, "o": {"k": [1, null]}, "null": null}));
@@ -49,7 +33,7 @@ fn the_request_has_the_documented_entities_and_attributes() {
 fn one_string_holds_several_statements_and_each_has_a_name() {
     let text = r#"permit(principal, action in [Action::"get_prompt", Action::"read_resource"], resource);
         @id("no-secrets") forbid(principal, action, resource == Resource::"file:///secret");"#;
-    let gate = gate_with(PLAIN, text, json!([]));
+    let gate = cedar_gate(PLAIN, text, json!([]));
     assert_eq!(
         gate.allowed(&alice(), "t, prompt t, resource file:///a, resource FILE:///%73ecret"),
         "prompt t, resource file:///a"
@@ -70,7 +54,7 @@ fn static_entities_keep_their_attributes_tags_and_parents() {
     let text = r#"permit(principal in Group::"staff", action, resource in Kit::"safe") when {
         resource.owner.lead == principal.claim_sub && principal.level == 2 && resource in MCP::"main" &&
         resource.arg_fixed == 1 && Team::"x".getTag("limit") == decimal("1.5") };"#;
-    let gate = gate_with(PLAIN, text, entities);
+    let gate = cedar_gate(PLAIN, text, entities);
     assert_eq!(gate.reason(&alice(), "weather", r#"{"fixed":2}"#), "allowed");
     assert!(!gate.allows(&alice(), "other") && !gate.allows(&caller(json!({"sub": "alice"})), "weather"));
 }
@@ -86,10 +70,10 @@ fn a_forbid_holds_on_the_backends_own_name_and_keeps_its_exceptions() {
         (r#"resource) when { resource != Tool::"gh_drop" }"#, "gh_drop"),
     ] {
         let entities = json!([{"uid": "Tool::drop", "parents": ["Kit::risky"]}]);
-        let gate = gate_with(PREFIXED, &format!("{PERMIT_ALL} forbid(principal, action, {forbid};"), entities);
+        let gate = cedar_gate(PREFIXED, &format!("{PERMIT_ALL} forbid(principal, action, {forbid};"), entities);
         assert_eq!(gate.allowed(&alice(), names), expected, "{forbid}");
     }
-    let gate = gate_with(PREFIXED, r#"permit(principal, action, resource == Tool::"get");"#, json!([]));
+    let gate = cedar_gate(PREFIXED, r#"permit(principal, action, resource == Tool::"get");"#, json!([]));
     assert!(!gate.allows(&alice(), "gh_get"));
 }
 
@@ -182,7 +166,7 @@ fn a_forbid_reads_what_is_declared_for_either_name() {
     }) {
         let entities = json!([{"uid": name, "attrs": {"owner": "alice"}, "tags": {"owner": "alice"}}]);
         let text = format!("{PERMIT_ALL} forbid(principal, action, resource) when {{ {condition} }};");
-        let gate = gate_with(PREFIXED, &text, entities);
+        let gate = cedar_gate(PREFIXED, &text, entities);
         let reasons = [alice(), caller(json!({"sub": "bob"}))].map(|who| gate.call(&who, "gh_drop", "{}").reason);
         assert_eq!(reasons, [mcpgate_policy::Reason::Allowed, mcpgate_policy::Reason::Denied], "{name} {condition}");
     }
@@ -192,14 +176,14 @@ fn a_forbid_reads_what_is_declared_for_either_name() {
 fn many_groups_and_statements_stay_within_the_budget() {
     let who = caller(json!({"sub": "a", "groups": (2999..3400).map(|n| format!("g{n}")).collect::<Vec<_>>()}));
     let text: String = (0..3000).map(|n| format!(r#"permit(principal in Group::"g{n}", action, resource);"#)).collect();
-    assert_eq!(gate_with(PLAIN, &text, json!([])).reason(&who, "t", "{}"), "allowed");
+    assert_eq!(cedar_gate(PLAIN, &text, json!([])).reason(&who, "t", "{}"), "allowed");
     let linked = json!({"uid": "Tool::t", "attrs": {"team": {"__entity": {"type": "Group", "id": "dev"}}}});
     for (scope, entity) in [
         (r#"principal in Group::"all", action, resource)"#, json!({"uid": "Group::dev", "parents": ["Group::all"]})),
         (r#"principal in Group::"all", action, resource)"#, json!({"uid": "Client::alice", "parents": ["Group::all"]})),
         ("principal, action, resource) when { principal in resource.team }", linked),
     ] {
-        assert!(gate_with(PLAIN, &format!("permit({scope};"), json!([entity])).allows(&alice(), "t"), "{entity}");
+        assert!(cedar_gate(PLAIN, &format!("permit({scope};"), json!([entity])).allows(&alice(), "t"), "{entity}");
     }
 }
 

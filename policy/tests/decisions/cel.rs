@@ -1,26 +1,9 @@
 //! `when`.
 
 use mcpgate_policy::{Arguments, Item, Outcome, Position, Request};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::support::*;
-
-fn rule(effect: &str, when: &str) -> Value {
-    json!({"rules": [{"effect": effect, "subjects": ["*"], "when": when}]})
-}
-
-fn checked(gate: Gate) -> Gate {
-    assert_eq!(errors(&gate.compiled), [""; 0]);
-    gate
-}
-
-fn allowing(when: &str) -> Gate {
-    checked(Gate::lenient(PLAIN, [rule("allow", when)]))
-}
-
-fn denying(when: &str) -> Gate {
-    checked(Gate::lenient(PLAIN, [yaml(ALLOW_ALL), rule("deny", when)]))
-}
 
 #[test]
 fn every_documented_variable_and_function_has_its_value() {
@@ -318,4 +301,30 @@ fn a_deny_on_a_uri_that_is_not_in_normal_form_holds_on_that_spelling() {
         let gate = Gate::new(PLAIN, &[ALLOW_ALL, deny]);
         assert_eq!(gate.allowed(&alice(), "resource db://Prod/a, resource db://Test/a"), "resource db://Test/a");
     }
+}
+
+#[test]
+fn durations_and_timestamps_follow_the_specification() {
+    for when in [
+        "duration('1h30m') == duration('5400s') && duration('-1.5h') == duration('0') - duration('90m')",
+        "duration('+.5ms') == duration('500us') && duration('1µs') == duration('1000ns') && duration('1.s') == duration('1s')",
+        "duration('2.000000003s') == duration('2s3ns') && duration('8.2s') == duration('8200ms')",
+        "duration(duration('25h')).getHours() == 25 && duration('2562047h47m16.854775807s') > duration('0s')",
+        "T.getHours() == 23 && T.getMinutes() == 15 && T.getFullYear() == 2025 && T.getMonth() == 11",
+        "T.getDate() == 31 && T.getDayOfMonth() == 30 && T.getDayOfYear() == 364 && T.getDayOfWeek() == 3",
+        "T.getMilliseconds() == 250 && (T + duration('1h')).getHours() == 0 && timestamp(T) == T",
+        "T.getHours('+02:00') == 1 && T.getHours('Europe/Paris') == 0 && timestamp(3600).getHours() == 1",
+        "timestamp('2026-01-01T10:00:00+02:00').getHours() == 8 && string(T) == '2025-12-31T23:15:00.25Z'",
+    ] {
+        let when = when.replace("T.", "(T).").replace("(T", "(@").replace("== T", "== @");
+        let when = when.replace('@', "timestamp('2026-01-01T01:45:00.25+02:30')");
+        assert!(allowing(&when).allows(&alice(), "t"), "{when}");
+    }
+    let gate = denying("duration(mcp.tool.arguments.d) > duration('1000h')");
+    for text in
+        ["6months", "1h ", "1hour", "1d", "1h30", "1e3s", "1h-59m", "--1s", "-infs", "1.2.3s", ".s", "", "-", "1H"]
+    {
+        assert_eq!(gate.reason(&alice(), "t", &json!({"d": text}).to_string()), "evaluation_error", "{text}");
+    }
+    assert_eq!(gate.reason(&alice(), "t", r#"{"d":"9999999999999999h"}"#), "evaluation_error");
 }

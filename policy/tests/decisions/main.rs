@@ -1,6 +1,7 @@
 //! Resources in, decisions and diagnostics out, through the crate's public interface.
 #![cfg(test)]
 
+mod arguments;
 mod audiences;
 mod backends;
 mod broken;
@@ -9,8 +10,11 @@ mod cel;
 mod combining;
 mod diagnostics;
 mod generate;
+mod groups;
+mod names;
 mod properties;
 mod references;
+mod requests;
 mod rules;
 mod support;
 mod tenants;

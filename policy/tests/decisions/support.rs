@@ -1,3 +1,5 @@
+//! Builds routes, policies and callers for the tests.
+
 use std::sync::Arc;
 
 use mcpgate_policy::{
@@ -122,4 +124,38 @@ impl Gate {
     pub fn allowed(&self, caller: &Caller, names: &str) -> String {
         names.split(", ").filter(|name| self.allows(caller, name)).collect::<Vec<_>>().join(", ")
     }
+}
+
+/// A policy of one rule with a CEL condition.
+pub fn rule(effect: &str, when: &str) -> Value {
+    json!({"rules": [{"effect": effect, "subjects": ["*"], "when": when}]})
+}
+
+pub fn checked(gate: Gate) -> Gate {
+    assert_eq!(errors(&gate.compiled), [""; 0]);
+    gate
+}
+
+pub fn allowing(when: &str) -> Gate {
+    checked(Gate::lenient(PLAIN, [rule("allow", when)]))
+}
+
+pub fn denying(when: &str) -> Gate {
+    checked(Gate::lenient(PLAIN, [yaml(ALLOW_ALL), rule("deny", when)]))
+}
+
+pub const PERMIT_ALL: &str = "permit(principal, action, resource);";
+
+pub fn cedar_gate(route: &str, text: &str, entities: Value) -> Gate {
+    let gate = Gate::lenient(route, [json!({"cedar": {"policies": [text], "entities": entities.to_string()}})]);
+    assert_eq!(errors(&gate.compiled), [""; 0]);
+    gate
+}
+
+pub fn permitting(condition: &str) -> Gate {
+    cedar_gate(PLAIN, &format!("permit(principal, action, resource) when {{ {condition} }};"), json!([]))
+}
+
+pub fn forbidding(condition: &str) -> Gate {
+    cedar_gate(PLAIN, &format!("{PERMIT_ALL} forbid(principal, action, resource) when {{ {condition} }};"), json!([]))
 }

@@ -17,6 +17,8 @@ pub(crate) struct StaticEntities {
     entities: HashMap<EntityUid, StaticEntity>,
     /// The groups that they declare, belong to or name.
     pub(super) groups: HashSet<String>,
+    /// A name or a string among them may start with a slash.
+    pub(super) has_slash: bool,
 }
 
 pub(super) struct StaticEntity {
@@ -49,13 +51,13 @@ impl StaticEntities {
                 .into_iter()
                 .map(|entity| Ok((entity.uid(), StaticEntity::new(entity)?)))
                 .collect::<Result<_, Flaw>>()
-                .map(Self::new)
+                .map(|entities| Self::new(entities, text.contains('/')))
         })
     }
 
-    fn new(entities: HashMap<EntityUid, StaticEntity>) -> Self {
+    fn new(entities: HashMap<EntityUid, StaticEntity>, has_slash: bool) -> Self {
         let named = entities.iter().flat_map(|(uid, entity)| entity.ancestors.iter().chain(&entity.links).chain([uid]));
-        Self { groups: named.filter_map(group_name).collect(), entities }
+        Self { groups: named.filter_map(group_name).collect(), entities, has_slash }
     }
 
     pub(super) fn get(&self, uid: &EntityUid) -> Option<&StaticEntity> {

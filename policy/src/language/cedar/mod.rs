@@ -1,5 +1,6 @@
 //! `cedar`: statements that permit and forbid, over entities made from the caller and the item.
 
+mod comparisons;
 mod entities;
 mod nesting;
 mod statement;
@@ -14,12 +15,16 @@ pub(crate) use statement::Statement;
 use super::{
     Entry, Facts, Language, Needs, Stance, Vote, finding,
     formula::{Errors, Truth},
+    readings,
 };
 use crate::{
     config::{self, Effect},
     diagnostic::Flaw,
 };
 use world::World;
+
+/// The [`readings`] site that stands for reading the caller's groups with and without a leading slash.
+const GROUPS_SITE: u64 = 0;
 
 pub(super) struct Cedar {
     statements: Vec<Statement>,
@@ -40,15 +45,24 @@ impl Cedar {
         if let Some(field) = statement.plain_miss(facts, &self.entities) {
             return (false.into(), field);
         }
-        let world = |name, twin| World::new(statement, &self.entities, facts, name, twin);
+        readings::judge(statement.effect, || self.holds_under_any_name(statement, facts))
+    }
+
+    /// Another name for the item or for a group can make a forbid hold. It cannot take away an exception, so a negated
+    /// test still sees the first name. In a permit, only negated tests see a group's other name.
+    fn holds_under_any_name(&self, statement: &Statement, facts: &Facts<'_>) -> (Truth, &'static str) {
+        let forbids = statement.effect == Effect::Deny;
+        let respells =
+            statement.depends_on_slashes(facts.context.caller, &self.entities) && readings::is_lenient_at(GROUPS_SITE);
+        let world = |name, twin, negated: bool| {
+            World::new(statement, &self.entities, facts, name, twin, respells && negated != forbids)
+        };
         let name = facts.names.seen();
-        let seen = world(name, None);
-        let (truth, field) = evaluate(statement, facts, &seen, &seen);
-        // Another name can make a forbid hold. It cannot take away an exception made for the name that the client
-        // sees, so what stands under a negation is still judged by that one.
-        let aliases = facts.names.aliases().filter(|_| statement.effect == Effect::Deny && truth.no);
+        let (plain, negated) = (world(name, None, false), respells.then(|| world(name, None, true)));
+        let (truth, field) = evaluate(statement, facts, &plain, negated.as_ref().unwrap_or(&plain));
+        let aliases = facts.names.aliases().filter(|_| forbids && truth.no);
         aliases
-            .map(|alias| evaluate(statement, facts, &world(alias, Some(name)), &world(name, Some(alias))))
+            .map(|alias| evaluate(statement, facts, &world(alias, Some(name), false), &world(name, Some(alias), true)))
             .find(|(other, _)| !other.no)
             .unwrap_or((truth, field))
     }
@@ -61,7 +75,7 @@ fn evaluate<'f>(
     negated: &World<'_, 'f>,
 ) -> (Truth, &'static str) {
     let mut settled_by = "when";
-    let truth = facts.scene.budget.meter(|| {
+    let truth = facts.context.budget.meter(|| {
         statement.clauses.iter().fold(true.into(), |so_far: Truth, (field, formula)| {
             so_far.and(Errors::Stop, || {
                 let truth = formula
@@ -92,7 +106,7 @@ impl Language for Cedar {
     fn explain(&self, facts: &Facts<'_>) -> Vec<Entry> {
         let entry = |statement: &Statement| {
             let (truth, field) = self.holds(statement, facts);
-            let finding = finding(statement.effect, truth, field, &facts.scene);
+            let finding = finding(statement.effect, truth, field, &facts.context);
             Entry {
                 field: statement.field.clone(),
                 rule: Arc::clone(&statement.name),

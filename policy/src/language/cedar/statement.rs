@@ -4,24 +4,29 @@ use std::{cell::RefCell, collections::BTreeSet, sync::Arc};
 
 use cedar_policy::{
     ActionConstraint, EntityUid, Policy, PolicySet, PrincipalConstraint, ResourceConstraint,
-    pst::{self, BinaryOp, Clause, Expr, UnaryOp, Var},
+    pst::{self, BinaryOp, Clause, Expr, Literal, PatternElem, UnaryOp, Var},
 };
 use miette::Diagnostic;
 
 use super::{
-    StaticEntities, nesting,
+    StaticEntities,
+    comparisons::Comparison,
+    nesting,
     world::{action_name, entity_type, group_name},
 };
 use crate::{
-    Kind, Position,
+    Caller, Kind, Position,
+    caller::{Facet, without_slash},
     config::Effect,
     diagnostic::{Flaw, did_you_mean},
-    language::{Facts, formula::Formula, reads::Reads, subject::Facet},
+    language::{Facts, formula::Formula, reads::Reads},
     uri,
 };
 
 const MAX_BYTES: usize = 256 * 1024;
 const MAX_DEPTH: usize = 200;
+/// Each level of comparisons inside comparisons stores and evaluates its operands once more.
+const MAX_NESTED_COMPARISONS: usize = 8;
 
 pub(crate) struct Statement {
     pub(super) field: String,
@@ -49,6 +54,7 @@ pub(super) struct Leaf {
     pub known_operands: Vec<PolicySet>,
     /// It is `principal in …`, which further groups cannot make false.
     pub is_membership: bool,
+    pub comparisons: Vec<Comparison>,
 }
 
 /// What an expression looks at.
@@ -65,6 +71,8 @@ pub(super) struct Uses {
     /// Its nodes, and the characters of its `like` patterns.
     pub steps: usize,
     pub pattern_length: usize,
+    /// One of its strings, patterns or groups starts with a slash.
+    has_slash: bool,
     tested: BTreeSet<String>,
 }
 
@@ -113,6 +121,7 @@ impl Statement {
                         uses,
                         known_operands: Vec::new(),
                         is_membership: groups,
+                        comparisons: Vec::new(),
                     }),
                 ));
             }
@@ -128,10 +137,11 @@ impl Statement {
             let (Clause::When(condition) | Clause::Unless(condition)) = clause;
             uses.visit(condition);
             clauses.push(match clause {
-                Clause::When(_) => ("when", skeleton(condition)?),
-                Clause::Unless(_) => ("unless", Formula::Not(Box::new(skeleton(condition)?))),
+                Clause::When(_) => ("when", to_formula(condition)?),
+                Clause::Unless(_) => ("unless", Formula::Not(Box::new(to_formula(condition)?))),
             });
         }
+        uses.has_slash |= policy.entity_literals().iter().filter_map(group_name).any(|group| group.starts_with('/'));
         let acts_on = |kind: &Kind| match policy.action_constraint() {
             ActionConstraint::Eq(action) => action.id().unescaped() == action_name(*kind),
             ActionConstraint::Any | ActionConstraint::In(_) => true,
@@ -164,10 +174,12 @@ impl Statement {
 
     /// A part of the scope that fails by comparing names alone, which spares building the entities.
     pub(super) fn plain_miss(&self, facts: &Facts<'_>, statics: &StaticEntities) -> Option<&'static str> {
-        let caller = facts.scene.caller;
+        let caller = facts.context.caller;
         if let Some(group) = self.only_group.as_ref().filter(|group| !statics.groups.contains(*group))
             && !caller.has_unread_groups
-            && caller.names(Facet::Group).is_some_and(|groups| !groups.contains(group))
+            && caller
+                .names(Facet::Group)
+                .is_some_and(|groups| !groups.iter().any(|own| without_slash(own) == without_slash(group)))
         {
             return Some("principal");
         }
@@ -181,6 +193,16 @@ impl Statement {
         self.only_resource.as_ref().is_some_and(elsewhere).then_some("resource")
     }
 
+    /// Whether ignoring a leading slash on the caller's groups could make a forbid hold or a permit fail.
+    pub(super) fn depends_on_slashes(&self, caller: &Caller, statics: &StaticEntities) -> bool {
+        let reads = |claim: &String| {
+            [claim, claim.split('.').next().unwrap_or(claim)].iter().any(|name| self.uses.claims.at(name).is_some())
+        };
+        (caller.has_slashed_groups || self.uses.has_slash || statics.has_slash)
+            && (self.uses.groups || caller.group_claims.iter().any(reads))
+            && (self.effect == Effect::Deny || self.clauses.iter().any(|(_, formula)| formula.has_negation()))
+    }
+
     /// How many leaves it has, the parts of its scope included.
     pub fn conditions(&self) -> usize {
         self.clauses.iter().flat_map(|(_, formula)| formula.leaves()).map(|leaf| 1 + leaf.known_operands.len()).sum()
@@ -190,23 +212,28 @@ impl Statement {
         self.effect == Effect::Allow
     }
 
+    /// Whether it is a forbid that reads `claim_sub` without a test for its presence.
+    pub fn forbids_without_sub(&self) -> bool {
+        !self.permits() && self.uses.attributes.contains("claim_sub") && !self.uses.tested.contains("claim_sub")
+    }
+
     /// What is legal in the statement but probably wrong.
-    pub fn doubts(&self) -> Vec<String> {
-        let mut doubts: Vec<String> = self.literals.iter().filter_map(doubt).collect();
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings: Vec<String> = self.literals.iter().filter_map(entity_warning).collect();
         let optional = |name: &&String| {
             (name.starts_with("arg_") || name.starts_with("claim_"))
                 && !["claim_sub", "claim_iss", "claim_exp"].contains(&name.as_str())
                 && !self.uses.tested.contains(*name)
         };
         if let Some(name) = self.uses.attributes.iter().find(optional).filter(|_| self.effect == Effect::Deny) {
-            doubts
+            warnings
                 .push(format!("this forbid also denies whenever `{name}` is absent; test it with `has {name}` first"));
         }
-        doubts
+        warnings
     }
 }
 
-fn doubt(uid: &EntityUid) -> Option<String> {
+fn entity_warning(uid: &EntityUid) -> Option<String> {
     let (kind, name) = (uid.type_name().to_string(), uid.id().unescaped());
     let actions = Kind::ALL.map(action_name);
     let types = ["Action", "Client", "Group", "MCP", "Namespace"].into_iter().chain(Kind::ALL.map(entity_type));
@@ -244,7 +271,11 @@ impl Uses {
             Expr::BinaryOp { op: BinaryOp::In, left: member, .. } | Expr::Is { expr: member, in_expr: Some(_), .. } => {
                 self.groups |= !matches!(**member, Expr::Var(Var::Action | Var::Resource));
             }
-            Expr::Like { pattern, .. } => self.pattern_length += pattern.len(),
+            Expr::Like { pattern, .. } => {
+                self.pattern_length += pattern.len();
+                self.has_slash |= pattern.first() == Some(&PatternElem::Char('/'));
+            }
+            Expr::Literal(Literal::String(text)) => self.has_slash |= text.starts_with('/'),
             Expr::Record(fields) => self.attributes.extend(fields.keys().cloned()),
             _ => {}
         }
@@ -288,8 +319,8 @@ fn operands(expr: &Expr) -> Vec<Expr> {
     found.into_inner()
 }
 
-fn skeleton(expr: &Expr) -> Result<Formula<Leaf>, Flaw> {
-    let part = |operand: &Expr| skeleton(operand).map(Box::new);
+fn to_formula(expr: &Expr) -> Result<Formula<Leaf>, Flaw> {
+    let part = |operand: &Expr| to_formula(operand).map(Box::new);
     Ok(match expr {
         Expr::UnaryOp { op: UnaryOp::Not, expr } => Formula::Not(part(expr)?),
         Expr::BinaryOp { op: BinaryOp::And, left, right } => Formula::And(part(left)?, part(right)?),
@@ -303,9 +334,31 @@ fn skeleton(expr: &Expr) -> Result<Formula<Leaf>, Flaw> {
                 known.iter().map(|operand| when(equals(operand, operand))).collect::<Result<_, _>>()?;
             let is_membership = matches!(expr, Expr::BinaryOp { op: BinaryOp::In, left, right }
                 if matches!(**left, Expr::Var(Var::Principal)) && !Uses::of(right).groups);
-            Formula::Leaf(Leaf { probe: when(expr.clone())?, uses, known_operands, is_membership })
+            let mut comparisons = Vec::new();
+            if uses.arguments.has_content() {
+                find_comparisons(expr, true, 0, &mut comparisons)?;
+            }
+            Formula::Leaf(Leaf { probe: when(expr.clone())?, uses, known_operands, is_membership, comparisons })
         }
     })
+}
+
+/// Collects the comparisons that read an argument. `nesting` counts those around `expr`.
+fn find_comparisons(expr: &Expr, is_leaf: bool, mut nesting: usize, found: &mut Vec<Comparison>) -> Result<(), Flaw> {
+    if let Expr::BinaryOp { op, left, right } = expr
+        && Comparison::is_operator(*op)
+    {
+        let sides = [left, right].map(|side| (&**side, Uses::of(side).arguments.has_content()));
+        if sides.iter().all(|(_, reads_arguments)| !reads_arguments) {
+            return Ok(());
+        }
+        nesting += 1;
+        if nesting > MAX_NESTED_COMPARISONS {
+            return Err(format!("comparisons of arguments can be nested {MAX_NESTED_COMPARISONS} deep").into());
+        }
+        found.push(Comparison::new(*op, sides, is_leaf)?);
+    }
+    operands(expr).iter().try_for_each(|operand| find_comparisons(operand, false, nesting, found))
 }
 
 /// The operands that are always evaluated, read no argument, and could fail.

@@ -16,15 +16,18 @@ use serde_json::Value;
 
 use super::{
     StaticEntities,
+    comparisons::Comparison,
     statement::{Leaf, Statement},
     values::{Converter, Rounding},
 };
 use crate::{
     Kind,
+    caller::{Facet, with_other_slash},
     language::{
         Facts, budget,
+        coercion::any,
         formula::{Fault, Truth},
-        subject::Facet,
+        readings,
     },
 };
 
@@ -75,6 +78,8 @@ pub(super) struct World<'a, 'f> {
     name: &'a str,
     /// Another of its names. It is still the same item, with the attributes and tags declared for that one.
     twin: Option<&'a str>,
+    /// Each of the caller's groups also counts with its leading slash added or removed.
+    respells_groups: bool,
     /// One stage, or two if a number had to be rounded. Leaves that read no argument use the first cell.
     stages: [OnceCell<Result<Vec<Stage>, Fault>>; 2],
 }
@@ -91,16 +96,18 @@ impl<'a, 'f> World<'a, 'f> {
         facts: &'a Facts<'f>,
         name: &'a str,
         twin: Option<&'a str>,
+        respells_groups: bool,
     ) -> Self {
-        Self { statement, statics, facts, name, twin, stages: Default::default() }
+        Self { statement, statics, facts, name, twin, respells_groups, stages: Default::default() }
     }
 
     pub fn truth(&self, leaf: &Leaf) -> Truth {
         self.try_truth(leaf).unwrap_or_else(Truth::from)
     }
 
-    fn try_truth(&self, Leaf { probe, uses, known_operands, is_membership }: &Leaf) -> Result<Truth, Fault> {
-        let caller = self.facts.scene.caller;
+    fn try_truth(&self, leaf: &Leaf) -> Result<Truth, Fault> {
+        let Leaf { probe, uses, known_operands, is_membership, .. } = leaf;
+        let caller = self.facts.context.caller;
         let partly_known = uses.groups && caller.has_unread_groups;
         if (uses.groups && caller.names(Facet::Group).is_none())
             || (partly_known && !is_membership)
@@ -117,15 +124,35 @@ impl<'a, 'f> World<'a, 'f> {
         if reads_arguments {
             let read = self.facts.arguments()?.select(&uses.arguments, &uses.attributes)?;
             if read.iter().any(|(argument, _)| argument.name.ends_with("_present")) {
-                return Err(self.facts.scene.fail(|| "an argument's own name ends in `_present`".into()));
+                return Err(self.facts.context.fail(|| "an argument's own name ends in `_present`".into()));
             }
             text_bytes += read.iter().map(|(argument, _)| argument.size()).sum::<usize>();
         }
         budget::charge(uses.steps.saturating_add(uses.pattern_length.saturating_mul(text_bytes) / 256))?;
-        match self.ask(probe, reads_arguments)? {
+        let as_written = self.ask(probe, reads_arguments)?;
+        // The leaf's address identifies it within its statement.
+        let converted = self.depends_on_conversion(leaf, as_written)?
+            && readings::is_lenient_at(std::ptr::from_ref(leaf).addr() as u64);
+        match as_written != converted {
             false if partly_known => Err(Fault::Withheld),
             holds => Ok(holds.into()),
         }
+    }
+
+    /// Whether the leaf may have the other value once arguments are converted. A comparison deeper inside the leaf is
+    /// assumed to change it, and so is the `_present` marker of a string that holds JSON.
+    fn depends_on_conversion(&self, leaf: &Leaf, as_written: bool) -> Result<bool, Fault> {
+        let [_, with_arguments] = &self.stages;
+        let Some(Stage { request, entities }) = with_arguments.get().and_then(|stages| stages.as_ref().ok()?.first())
+        else {
+            return Ok(false);
+        };
+        let marked = leaf.uses.attributes.iter().filter_map(|it| it.strip_prefix("arg_")?.strip_suffix("_present"));
+        if any(marked, |name| self.facts.arguments()?.holds_json(name))? {
+            return Ok(true);
+        }
+        let could_change = |comparison: &&Comparison| !(comparison.is_whole_leaf && as_written);
+        any(leaf.comparisons.iter().filter(could_change), |it| it.depends_on_conversion(request, entities))
     }
 
     fn ask(&self, probe: &PolicySet, with_arguments: bool) -> Result<bool, Fault> {
@@ -141,11 +168,11 @@ impl<'a, 'f> World<'a, 'f> {
             if let Some(cedar_policy::AuthorizationError::PolicyEvaluationError(error)) =
                 response.diagnostics().errors().next()
             {
-                return Err(self.facts.scene.fail(|| error.inner().to_string()));
+                return Err(self.facts.context.fail(|| error.inner().to_string()));
             }
             let holds = response.decision() == Decision::Allow;
             if *agreed.get_or_insert(holds) != holds {
-                return Err(self.facts.scene.fail(|| "the answer depends on a number's fifth decimal place".into()));
+                return Err(self.facts.context.fail(|| "the answer depends on a number's fifth decimal place".into()));
             }
         }
         agreed.ok_or(Fault::Failed)
@@ -161,23 +188,25 @@ impl<'a, 'f> World<'a, 'f> {
     }
 
     fn stage(&self, converter: &Converter, with_arguments: bool) -> Result<Stage, Fault> {
-        let Facts { scene, kind, .. } = self.facts;
+        let Facts { context, kind, .. } = self.facts;
         let claims = self.claims(converter)?;
         let arguments = if with_arguments { self.arguments(converter)? } else { Attributes::new() };
-        let context =
+        let values =
             Context::from_pairs(claims.clone().into_iter().chain(arguments.clone())).map_err(|_| Fault::Failed)?;
 
         let principal =
-            scene.caller.subject().map_or_else(|| uid("Mcpgate::Anonymous", ""), |sub| uid("Client", sub))?;
-        let groups = scene.caller.names(Facet::Group).filter(|_| self.statement.uses.groups).unwrap_or_default();
+            context.caller.subject().map_or_else(|| uid("Mcpgate::Anonymous", ""), |sub| uid("Client", sub))?;
+        let groups = context.caller.names(Facet::Group).filter(|_| self.statement.uses.groups).unwrap_or_default();
         budget::charge(groups.len() / 4)?;
         // No value of a request is an entity, so a group that the policy never names cannot matter.
         let named = |group: &&String| self.statement.groups.contains(*group) || self.statics.groups.contains(*group);
-        let groups = groups.iter().filter(named).map(|group| uid("Group", group)).collect::<Result<_, _>>()?;
+        let respelt: Vec<_> = groups.iter().filter(|_| self.respells_groups).map(|it| with_other_slash(it)).collect();
+        let groups =
+            groups.iter().chain(&respelt).filter(named).map(|group| uid("Group", group)).collect::<Result<_, _>>()?;
         let action = uid("Action", action_name(*kind))?;
         let resource = uid(entity_type(*kind), self.name)?;
         let twin = self.twin.map(|twin| uid(entity_type(*kind), twin)).transpose()?;
-        let (server, namespace) = (uid("MCP", &scene.route.name)?, uid("Namespace", &scene.route.namespace)?);
+        let (server, namespace) = (uid("MCP", &context.route.name)?, uid("Namespace", &context.route.namespace)?);
         let mut attributes = self.item_attributes(converter)?;
         attributes.extend(arguments);
         let declared = twin.and_then(|twin| self.statics.get(&twin));
@@ -185,25 +214,49 @@ impl<'a, 'f> World<'a, 'f> {
         let tags = declared.into_iter().flat_map(|entity| entity.tags.clone()).collect();
         attributes.extend(declared.into_iter().flat_map(|entity| entity.attributes.clone()));
 
-        let mut cast =
-            Cast { statics: self.statics, entities: HashMap::new(), wanted: self.statement.literals.clone() };
-        cast.wanted.extend(declared.into_iter().flat_map(|entity| entity.links.clone()).chain([action.clone()]));
-        cast.add(principal.clone(), claims, Attributes::new(), groups)?;
-        cast.add(resource.clone(), attributes, tags, vec![server.clone()])?;
-        cast.add(server, Attributes::new(), Attributes::new(), vec![namespace.clone()])?;
-        cast.wanted.push(namespace);
-        let request = Request::new(principal, action, resource, context, None).map_err(|_| Fault::Failed)?;
-        Ok(Stage { request, entities: cast.finish()? })
+        let mut entities =
+            EntitySet { statics: self.statics, entities: HashMap::new(), wanted: self.statement.literals.clone() };
+        entities.wanted.extend(declared.into_iter().flat_map(|entity| entity.links.clone()).chain([action.clone()]));
+        entities.add(principal.clone(), claims, Attributes::new(), groups)?;
+        entities.add(resource.clone(), attributes, tags, vec![server.clone()])?;
+        entities.add(server, Attributes::new(), Attributes::new(), vec![namespace.clone()])?;
+        entities.wanted.push(namespace);
+        let request = Request::new(principal, action, resource, values, None).map_err(|_| Fault::Failed)?;
+        Ok(Stage { request, entities: entities.finish()? })
     }
 
     fn claims(&self, converter: &Converter) -> Result<Attributes, Fault> {
         let mut attributes = Attributes::new();
-        for (name, value) in self.facts.scene.caller.claims() {
+        for (name, value) in self.facts.context.caller.claims() {
             if self.statement.uses.claims.at(name).is_some() {
+                let respelt = self.respells_groups.then(|| self.with_respelt_groups(name, value));
+                let value = respelt.as_ref().unwrap_or(value);
                 attributes.extend(converter.convert(value)?.map(|value| (format!("claim_{name}"), value)));
             }
         }
         Ok(attributes)
+    }
+
+    /// A claim in which each list of groups has both spellings, and a lone group has its other one.
+    fn with_respelt_groups(&self, name: &str, claim: &Value) -> Value {
+        let mut claim = claim.clone();
+        for path in &self.facts.context.caller.group_claims {
+            let groups = match path.strip_prefix(name) {
+                Some("") => Some(&mut claim),
+                rest => rest
+                    .and_then(|rest| rest.strip_prefix('.'))
+                    .and_then(|rest| rest.split('.').try_fold(&mut claim, |value, key| value.get_mut(key))),
+            };
+            match groups {
+                Some(Value::String(group)) => *group = with_other_slash(group),
+                Some(Value::Array(groups)) => {
+                    let respelt: Vec<_> = groups.iter().filter_map(Value::as_str).map(with_other_slash).collect();
+                    groups.extend(respelt.into_iter().map(Value::String));
+                }
+                _ => {}
+            }
+        }
+        claim
     }
 
     /// A leaf that reads an unreadable or ambiguous argument fails before it gets this far.
@@ -245,13 +298,13 @@ impl<'a, 'f> World<'a, 'f> {
 }
 
 /// The entities of a request, and those static ones that can be reached from them or from the statement.
-struct Cast<'a> {
+struct EntitySet<'a> {
     statics: &'a StaticEntities,
     entities: HashMap<EntityUid, Entity>,
     wanted: Vec<EntityUid>,
 }
 
-impl Cast<'_> {
+impl EntitySet<'_> {
     /// What is declared for the entity wins over what the request brings.
     fn add(
         &mut self,

@@ -21,7 +21,7 @@ pub(super) fn fields_of(path: &[&str]) -> Option<&'static [&'static str]> {
         ["mcp", "tool"] => &["name", "target", "arguments", "mode", "annotations"],
         ["mcp", "prompt"] => &["name", "target", "arguments", "mode"],
         ["mcp", "resource"] => &["name", "target", "mode"],
-        ["request"] => &["method", "path", "host", "headers"],
+        ["request"] => &["method", "path", "host", "headers", "query"],
         ["route"] => &["namespace", "name"],
         ["source"] => &["address"],
         _ => return None,
@@ -30,10 +30,11 @@ pub(super) fn fields_of(path: &[&str]) -> Option<&'static [&'static str]> {
 
 /// Whether the path names a map whose keys come from outside. What is neither this nor in [`fields_of`] is a string.
 fn is_open(path: &[&str]) -> bool {
-    matches!(path, ["jwt"] | ["mcp", _, "arguments" | "annotations"] | ["request", "headers"])
+    matches!(path, ["jwt"] | ["mcp", _, "arguments" | "annotations"] | ["request", "headers" | "query"])
 }
 
-const CLAIMS_OF_EVERY_TOKEN: [&str; 3] = ["sub", "iss", "exp"];
+/// `sub` is not among them, because an issuer's `subjectClaims` may name other claims.
+const CLAIMS_OF_EVERY_TOKEN: [&str; 2] = ["iss", "exp"];
 const HIDDEN_HEADERS: [&str; 3] = ["authorization", "cookie", "proxy-authorization"];
 const TYPES: [&str; 10] = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
 const NAMESPACES: [&str; 3] = ["math", "optional", "strings"];
@@ -270,7 +271,7 @@ fn comparison(call: &CallExpr) -> Option<(Path<'_>, &str, &IdedExpr)> {
         (operators::EQUALS | operators::NOT_EQUALS, None, [left, right]) => (left, right),
         // A start that breaks off in a name or an escape need not be a normal URI by itself.
         ("startsWith", Some(uri), [start])
-            if reads_uri(uri) && !text(start)?.bytes().rev().take(2).any(|it| b".%".contains(&it)) =>
+            if reads_name(uri, "resource") && !text(start)?.bytes().rev().take(2).any(|it| b".%".contains(&it)) =>
         {
             (uri, start)
         }
@@ -315,8 +316,8 @@ pub(super) fn children(node: &IdedExpr) -> Vec<&IdedExpr> {
     }
 }
 
-/// Whether the node may be true because the URI fails some test, as in `list.all(p, !uri.startsWith(p))`.
-pub(super) fn negates_uri(node: &IdedExpr) -> bool {
+/// Whether the node may be true because the item's name fails some test, as in `list.all(p, !uri.startsWith(p))`.
+pub(super) fn negates_name(node: &IdedExpr) -> bool {
     use operators::{EQUALS, LESS, LESS_EQUALS, LOGICAL_NOT, NOT_EQUALS};
     let is_constant = |side: &IdedExpr| match &side.expr {
         Expr::Literal(LiteralValue::Boolean(_)) => !is_literal(side, true),
@@ -332,7 +333,11 @@ pub(super) fn negates_uri(node: &IdedExpr) -> bool {
         },
         _ => false,
     };
-    if negates { reads_uri(node) } else { children(node).into_iter().any(negates_uri) }
+    if negates {
+        reads_name(node, "resource") || reads_name(node, "tool")
+    } else {
+        children(node).into_iter().any(negates_name)
+    }
 }
 
 /// Whether the node's value depends on nothing that the client sent but its token.
@@ -343,10 +348,10 @@ pub(super) fn is_trusted(node: &IdedExpr) -> bool {
     }
 }
 
-fn reads_uri(node: &IdedExpr) -> bool {
+fn reads_name(node: &IdedExpr, kind: &str) -> bool {
     match Path::of(node) {
-        Some(path) => ["mcp", "resource", "name"].starts_with(&path.keys),
-        None => children(node).into_iter().any(reads_uri),
+        Some(path) => ["mcp", kind, "name"].starts_with(&path.keys),
+        None => children(node).into_iter().any(|child| reads_name(child, kind)),
     }
 }
 

@@ -1,7 +1,11 @@
 //! Builds the variables of one evaluation, with only the fields that the expression reads.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet, HashMap},
+};
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use cel::{
     Context,
     common::{
@@ -12,31 +16,32 @@ use cel::{
 use serde_json::{Map, Value};
 
 use super::{
-    Facts, Fault, Reads, Scene,
+    Facts, Fault, Reads, RequestContext,
     analysis::{Analysis, fields_of},
     budget,
 };
+use crate::config::{Backend, Protocol};
 
 type Boxed<'v> = Box<dyn Val + 'v>;
 
 pub(super) fn bind<'v>(
-    context: &mut Context<'_, 'v>,
+    variables: &mut Context<'_, 'v>,
     analysis: &'v Analysis,
-    scene: &'v Scene<'_>,
+    context: &'v RequestContext<'_>,
     facts: Option<&'v Facts<'_>>,
     alias: Option<&'v str>,
 ) -> Result<(), Fault> {
-    let binder = Binder { scene, facts, alias, loose: &analysis.loose };
+    let binder = Binder { context, facts, alias, loose: &analysis.loose };
     for (name, reads) in &analysis.reads.keys {
         if let Some(value) = binder.value(&mut vec![name], reads)? {
-            context.add_variable_as_val(name, value);
+            variables.add_variable_as_val(name, value);
         }
     }
     Ok(())
 }
 
 struct Binder<'v, 'a, 'b> {
-    scene: &'v Scene<'a>,
+    context: &'v RequestContext<'a>,
     facts: Option<&'v Facts<'b>>,
     /// Stands in for the item's name.
     alias: Option<&'v str>,
@@ -61,9 +66,9 @@ impl<'v> Binder<'v, '_, '_> {
     }
 
     fn field(&self, path: &[&str], reads: &'v Reads) -> Result<Option<Boxed<'v>>, Fault> {
-        let Scene { route, caller, request, .. } = self.scene;
+        let RequestContext { route, caller, request, .. } = self.context;
         if matches!(path, ["request" | "source", _]) {
-            self.scene.unrepeatable();
+            self.context.forbid_caching();
         }
         Ok(Some(match (path, self.facts) {
             (["jwt"], _) => object(caller.claims(), reads)?,
@@ -77,6 +82,7 @@ impl<'v> Binder<'v, '_, '_> {
             (["request", "path"], _) => string(request.path),
             (["request", "host"], _) => string(request.host.to_ascii_lowercase()),
             (["request", "headers"], _) => self.headers(reads)?,
+            (["request", "query"], _) => self.query(reads)?,
             (["route", "namespace"], _) => string(route.namespace.as_str()),
             (["route", "name"], _) => string(route.name.as_str()),
             (["source", "address"], _) => return Ok(request.source.map(|ip| string(ip.to_canonical().to_string()))),
@@ -97,20 +103,72 @@ impl<'v> Binder<'v, '_, '_> {
 
     /// Repeated headers are joined with commas, and a fixed name is found in any case.
     fn headers(&self, reads: &Reads) -> Result<Boxed<'v>, Fault> {
-        let (mut headers, mut bytes) = (BTreeMap::<String, String>::new(), 0);
-        self.scene.request.headers.visit(&mut |name, value| {
+        let (mut headers, mut bytes, mut unclear) = (BTreeMap::<String, String>::new(), 0, None);
+        self.context.request.headers.visit(&mut |name, value| {
             let respelt =
                 reads.keys.keys().map(String::as_str).filter(|key| *key != name && key.eq_ignore_ascii_case(name));
             for key in respelt.chain(reads.at(name).map(|_| name)) {
                 bytes += 64 + value.len();
+                let mut value = Cow::Borrowed(value);
+                if mirrors_body(name) && reads.at(key).is_some_and(Reads::has_content) {
+                    // A server reads one of several values, never their list.
+                    match decode_mirrored(&value).filter(|_| !headers.contains_key(key)) {
+                        Some(decoded) => value = Cow::Owned(decoded),
+                        None => unclear = Some(name.to_owned()),
+                    }
+                }
                 headers
                     .entry(key.to_owned())
-                    .and_modify(|all| all.extend([", ", value]))
+                    .and_modify(|all| all.extend([", ", &value]))
                     .or_insert_with(|| value.into());
             }
         });
         budget::charge(bytes / 64)?;
+        if let Some(name) = unclear {
+            return Err(self.context.fail(|| format!("the header {name} is repeated, or is not valid Base64 of text")));
+        }
         Ok(map(headers.into_iter().map(|(name, value)| (name.into(), string(value)))))
+    }
+
+    /// The query parameters that reach the item's backend. For an `http` rule, those that reach any backend.
+    fn query(&self, reads: &Reads) -> Result<Boxed<'v>, Fault> {
+        let route = self.context.route;
+        let backends = self.facts.and_then(|facts| route.backends.get(facts.backend()));
+        let backends = backends.map_or(route.backends.as_slice(), std::slice::from_ref);
+        let forwards = |backend: &Backend, name: &str| {
+            backend.forward_query.iter().any(|listed| listed == name)
+                || (backend.forward_query.is_empty() && route.protocol == Protocol::Http)
+        };
+        let (mut query, mut bytes, mut repeated) = (BTreeMap::new(), 0, None);
+        self.context.request.headers.visit_query(&mut |name, value| {
+            if reads.at(name).is_some() && backends.iter().any(|backend| forwards(backend, name)) {
+                bytes += 64 + value.len();
+                if query.insert(name.to_owned(), value.to_owned()).is_some() {
+                    repeated = Some(name.to_owned());
+                }
+            }
+        });
+        budget::charge(bytes / 64)?;
+        if let Some(name) = repeated {
+            return Err(self.context.fail(|| format!("the query parameter {name} is repeated")));
+        }
+        Ok(map(query.into_iter().map(|(name, value)| (name.into(), string(value)))))
+    }
+}
+
+/// Whether MCP lets the header's value be written as `=?base64?…?=`.
+fn mirrors_body(header: &str) -> bool {
+    header == "mcp-name" || header.starts_with("mcp-param-")
+}
+
+/// The value as a server reads it. Nothing if servers could disagree, as they may on a marker in upper case.
+fn decode_mirrored(value: &str) -> Option<String> {
+    const MARKER: &str = "=?base64?";
+    let wrapped = value.trim_matches([' ', '\t']).strip_suffix("?=").and_then(|it| it.split_at_checked(MARKER.len()));
+    match wrapped {
+        Some((MARKER, encoded)) => String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok(),
+        Some((marker, _)) if marker.eq_ignore_ascii_case(MARKER) => None,
+        _ => Some(value.to_owned()),
     }
 }
 

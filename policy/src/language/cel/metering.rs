@@ -3,10 +3,7 @@
 //! Operands pass through `@charge`, `@times` or `@pairs`, and the range of a macro through `@loop`. All pay first and
 //! then hand the value on. No one can write these names.
 
-use std::{
-    mem,
-    sync::{Arc, LazyLock},
-};
+use std::mem;
 
 use cel::{
     Context, DeclarationError, Env, ExecutionError, IdedExpr,
@@ -15,13 +12,13 @@ use cel::{
         types::{self, CelBool, CelBytes, CelInt, CelList, CelMap, CelOptional, CelString},
         value::{CowVal, Val},
     },
-    extensions,
 };
 
 use super::{
     analysis::{Checker, children, is_trusted, namespace, text},
     budget,
-    regexes::CompiledRegex,
+    regexes::{self, CompiledRegex},
+    time,
 };
 use crate::diagnostic::Flaw;
 
@@ -30,21 +27,12 @@ const SQUARED: usize = 0;
 /// The most nodes of an operand that is evaluated a second time to learn its size.
 const SMALL_OPERAND: usize = 12;
 
-pub(super) fn environment() -> Result<Arc<Env>, String> {
-    static ENVIRONMENT: LazyLock<Result<Arc<Env>, DeclarationError>> = LazyLock::new(|| {
-        let mut env = Env::stdlib();
-        env.add_extension(extensions::strings)?;
-        env.add_extension(extensions::lists)?;
-        env.add_extension(extensions::math)?;
-        env.add_overload("@charge", "charge", vec![types::DYN_TYPE, types::INT_TYPE], charge)?;
-        env.add_overload("@loop", "loop", vec![types::DYN_TYPE, types::INT_TYPE], charge_loop)?;
-        env.add_overload("@times", "times", vec![types::DYN_TYPE, types::DYN_TYPE], charge_product)?;
-        env.add_overload("@pairs", "pairs", vec![types::DYN_TYPE, types::INT_TYPE], charge_pairs)?;
-        env.add_overload("@matches", "matches", vec![types::STRING_TYPE, types::DYN_TYPE], matches)?;
-        env.add_overload("@contains", "claim_contains", vec![types::DYN_TYPE, types::DYN_TYPE], contains)?;
-        Ok(Arc::new(env))
-    });
-    ENVIRONMENT.as_ref().map(Arc::clone).map_err(ToString::to_string)
+pub(super) fn declare(env: &mut Env) -> Result<(), DeclarationError> {
+    env.add_overload("@charge", "charge", vec![types::DYN_TYPE, types::INT_TYPE], charge)?;
+    env.add_overload("@loop", "loop", vec![types::DYN_TYPE, types::INT_TYPE], charge_loop)?;
+    env.add_overload("@times", "times", vec![types::DYN_TYPE, types::DYN_TYPE], charge_product)?;
+    env.add_overload("@pairs", "pairs", vec![types::DYN_TYPE, types::INT_TYPE], charge_pairs)?;
+    env.add_overload("@matches", "matches", vec![types::STRING_TYPE, types::DYN_TYPE], matches)
 }
 
 pub(super) struct Metered {
@@ -69,7 +57,10 @@ impl Metered {
 
     fn rewrite(&mut self, node: &mut IdedExpr, checker: &Checker<'_>) -> Result<(), Flaw> {
         match &mut node.expr {
-            Expr::Call(call) => self.rewrite_call(call, checker)?,
+            Expr::Call(call) => {
+                self.rewrite_call(call, checker)?;
+                time::correct(call);
+            }
             Expr::Comprehension(fold) => {
                 let body = steps(&fold.loop_cond) + steps(&fold.loop_step);
                 for part in [&mut fold.iter_range, &mut fold.loop_cond, &mut fold.loop_step] {
@@ -221,6 +212,11 @@ fn pay(steps: usize) -> Result<(), ExecutionError> {
     budget::charge(steps).map_err(|_| ExecutionError::function_error("evaluation", "past its limit"))
 }
 
+/// Pays for copying a value.
+pub(super) fn pay_for(value: &dyn Val) -> Result<(), ExecutionError> {
+    pay(size(value) / 64)
+}
+
 /// Takes `[value, number]`, pays `cost` of them, and returns the value.
 fn pass<'b, 'v>(
     args: Vec<CowVal<'b, 'v>>,
@@ -262,27 +258,7 @@ fn charge_loop<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, Exec
     pass(args, |range, body| entries(range).saturating_mul(body).saturating_add(size(range) / 64))
 }
 
-/// `contains` on a claim, which may also be a list or a map, as in agentgateway's rules. An argument gets no such
-/// choice: its caller could wrap a string in a list to slip past a deny.
-fn contains<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {
-    let [claim, part] = args.as_slice() else { return Err(ExecutionError::MissingArgumentOrTarget) };
-    let found = match (claim.downcast_ref::<CelString>().zip(part.downcast_ref::<CelString>()), claim.as_container()) {
-        (Some((text, part)), _) => text.inner().contains(part.inner()),
-        (None, Some(container)) => container.contains(part.as_ref())?,
-        (None, None) => return Err(ExecutionError::function_error("contains", "it takes strings, a list or a map")),
-    };
-    Ok(CowVal::owned(CelBool::from(found)))
-}
-
 fn matches<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {
-    let failed = |message: &str| ExecutionError::function_error("matches", message);
     let [subject, pattern] = args.as_slice() else { return Err(ExecutionError::MissingArgumentOrTarget) };
-    let subject = subject.downcast_ref::<CelString>().ok_or_else(|| failed("it takes strings"))?.inner();
-    let regex = match (pattern.downcast_ref::<CompiledRegex>(), pattern.downcast_ref::<CelString>()) {
-        (Some(regex), _) => regex.clone(),
-        (None, Some(source)) => CompiledRegex::at_run_time(source.inner()).map_err(|error| failed(&error))?,
-        (None, None) => return Err(failed("it takes strings")),
-    };
-    pay(subject.len().saturating_mul(regex.rate) / 64)?;
-    Ok(CowVal::owned(CelBool::from(regex.regex.is_match(subject))))
+    Ok(CowVal::owned(CelBool::from(regexes::is_match(subject.as_ref(), pattern.as_ref())?)))
 }

@@ -2,28 +2,38 @@
 
 mod analysis;
 mod bindings;
-mod doubts;
+mod lenient;
 mod metering;
+mod origins;
 mod regexes;
+mod time;
+mod warnings;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::{
+    cell::Cell,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, LazyLock},
+};
 
 use cel::{
-    Context, IdedExpr, Value,
+    Context, DeclarationError, Env, IdedExpr, Value,
     common::{
         ast::{CallExpr, Expr, operators},
-        types::CelBool,
+        types::{self, CelBool},
     },
+    extensions,
 };
 
 use super::{
-    Facts, Needs, Scene, budget,
+    Facts, Needs, RequestContext, budget,
     formula::{Errors, Fault, Formula, Truth},
+    readings,
     reads::Reads,
 };
-use crate::{Kind, Position, diagnostic::Flaw};
+use crate::{Kind, Position, config::Effect, diagnostic::Flaw};
 use analysis::{Analysis, Checker};
 use metering::Metered;
+use origins::Rewriter;
 pub(crate) use regexes::RegexAllowance;
 
 const MAX_BYTES: usize = 16 * 1024;
@@ -31,6 +41,21 @@ const MAX_NESTING: u16 = 32;
 const MAX_DEPTH: usize = 64;
 /// More stack than the library uses for one level of an expression.
 const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) { 128 << 10 } else { 16 << 10 };
+
+/// The library's functions, and those that rewritten expressions call.
+fn environment() -> Result<Arc<Env>, String> {
+    static ENVIRONMENT: LazyLock<Result<Arc<Env>, DeclarationError>> = LazyLock::new(|| {
+        let mut env = Env::stdlib();
+        env.add_extension(extensions::strings)?;
+        env.add_extension(extensions::lists)?;
+        env.add_extension(extensions::math)?;
+        env.add_overload("@duration_text", "duration_text", vec![types::DYN_TYPE], time::duration_text)?;
+        metering::declare(&mut env)?;
+        lenient::declare(&mut env)?;
+        Ok(Arc::new(env))
+    });
+    ENVIRONMENT.as_ref().map(Arc::clone).map_err(ToString::to_string)
+}
 
 /// Where an expression stands, which decides the variables that it sees.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,8 +75,10 @@ struct Leaf {
     analysis: Analysis,
     /// For a leaf that reads arguments: its operands that do not. If one of them fails, no arguments can help.
     known_operands: Vec<Leaf>,
-    /// It looks for something in a URI, and so in a deny is tried on the lenient spellings too.
-    seeks_in_uri: bool,
+    /// It tests the item's name without a negation, so a deny also tries it on the name's lenient readings.
+    tests_name: bool,
+    /// The paths of the claims that it compares.
+    claims: Vec<Vec<String>>,
 }
 
 impl Expression {
@@ -72,7 +99,7 @@ impl Expression {
     }
 
     fn parse(source: &str, place: Place, regexes: &RegexAllowance) -> Result<Self, Flaw> {
-        let parser = metering::environment()?.parser().max_recursion_depth(MAX_NESTING);
+        let parser = environment()?.parser().max_recursion_depth(MAX_NESTING);
         let (tree, offsets) = parser.parse_with_source_info(source).map_err(|failure| {
             let Some(error) = failure.errors.first() else { return "this is not CEL".into() };
             let number = |n: isize| usize::try_from(n).unwrap_or(1).max(1);
@@ -86,33 +113,47 @@ impl Expression {
         if depth > MAX_DEPTH {
             return Err(format!("an expression is limited to {MAX_DEPTH} levels").into());
         }
-        Ok(Self { formula: skeleton(&tree, &Checker { source, offsets: &offsets, place, regexes })?, depth })
+        Ok(Self { formula: to_formula(&tree, &Checker { source, offsets: &offsets, place, regexes })?, depth })
     }
 
-    /// `facts` is absent for an `http` rule.
-    pub(super) fn evaluate(&self, scene: &Scene<'_>, facts: Option<&Facts<'_>>) -> Truth {
-        self.run(scene, |leaf, _| leaf.truth(scene, facts, None))
+    /// Evaluates an allow, which must be true in every reading. `facts` is absent for an `http` rule.
+    pub(super) fn evaluate(&self, context: &RequestContext<'_>, facts: Option<&Facts<'_>>) -> Truth {
+        readings::judge(Effect::Allow, || (self.run(context, |leaf, _| leaf.truth(context, facts, None)), ())).0
     }
 
-    /// For a deny. A lenient spelling of a URI can make a test hold. It cannot take away an exception made for the
-    /// normal form, so what stands under a negation is judged by that alone.
+    /// Evaluates a deny, which holds if it does in any reading.
     pub(super) fn evaluate_generously(&self, facts: &Facts<'_>) -> Truth {
-        self.run(&facts.scene, |leaf, negated| {
-            let normal = leaf.truth(&facts.scene, Some(facts), None)?;
-            for alias in facts.names.lenient().iter().filter(|_| leaf.seeks_in_uri && !negated && !normal.yes) {
-                match leaf.truth(&facts.scene, Some(facts), Some(alias)) {
+        readings::judge(Effect::Deny, || (self.run_with_aliases(facts), ())).0
+    }
+
+    /// A lenient reading of the item's name can make a test true. It cannot take away an exception made for the name
+    /// itself, so a negated test sees only that name.
+    fn run_with_aliases(&self, facts: &Facts<'_>) -> Truth {
+        let (context, used_alias) = (&facts.context, Cell::new(false));
+        let truth = self.run(context, |leaf, negated| {
+            let normal = leaf.truth(context, Some(facts), None)?;
+            for alias in facts.names.lenient().iter().filter(|_| leaf.tests_name && !negated && !normal.yes) {
+                match leaf.truth(context, Some(facts), Some(alias)) {
                     // A test may rely on a part that this spelling lacks.
                     Ok(Truth { yes: false, .. }) | Err(Fault::Failed) => {}
-                    holds => return holds,
+                    holds => {
+                        used_alias.set(true);
+                        return holds;
+                    }
                 }
             }
             Ok(normal)
-        })
+        });
+        // In `test ? a : b`, an alias may have led away from the branch that denies.
+        if used_alias.get() && truth.no {
+            return self.run(context, |leaf, _| leaf.truth(context, Some(facts), None));
+        }
+        truth
     }
 
-    fn run(&self, scene: &Scene<'_>, leaf: impl Fn(&Leaf, bool) -> Result<Truth, Fault>) -> Truth {
+    fn run(&self, context: &RequestContext<'_>, leaf: impl Fn(&Leaf, bool) -> Result<Truth, Fault>) -> Truth {
         let leaf = |each: &Leaf, negated| leaf(each, negated).unwrap_or_else(Truth::from);
-        let evaluate = || scene.budget.meter(|| self.formula.evaluate(Errors::Yield, &leaf));
+        let evaluate = || context.budget.meter(|| self.formula.evaluate(Errors::Yield, &leaf));
         let stack = (self.depth + 4) * STACK_PER_LEVEL;
         let guarded = || catch_unwind(AssertUnwindSafe(evaluate)).unwrap_or_else(|_| Fault::Failed.into());
         stacker::maybe_grow(stack, 2 * stack, guarded)
@@ -145,8 +186,8 @@ pub(crate) fn names_request_field(source: &str, place: Place, field: &str) -> bo
         && Expression::compile(source, place, &RegexAllowance::default()).is_ok_and(|it| it.reads(&["request", field]))
 }
 
-fn skeleton(tree: &IdedExpr, checker: &Checker<'_>) -> Result<Formula<Leaf>, Flaw> {
-    let part = |operand| skeleton(operand, checker).map(Box::new);
+fn to_formula(tree: &IdedExpr, checker: &Checker<'_>) -> Result<Formula<Leaf>, Flaw> {
+    let part = |operand| to_formula(operand, checker).map(Box::new);
     if let Expr::Call(call) = &tree.expr {
         match (call.func_name.as_str(), call.args.as_slice()) {
             (operators::LOGICAL_NOT, [inner]) => return Ok(Formula::Not(part(inner)?)),
@@ -154,7 +195,7 @@ fn skeleton(tree: &IdedExpr, checker: &Checker<'_>) -> Result<Formula<Leaf>, Fla
             (operators::LOGICAL_OR, [left, right]) => return Ok(Formula::Or(part(left)?, part(right)?)),
             (operators::NOT_EQUALS, [_, _]) => {
                 let equals = Expr::Call(CallExpr { func_name: operators::EQUALS.into(), ..call.clone() });
-                return Ok(Formula::Not(Box::new(skeleton(&IdedExpr { id: tree.id, expr: equals }, checker)?)));
+                return Ok(Formula::Not(Box::new(to_formula(&IdedExpr { id: tree.id, expr: equals }, checker)?)));
             }
             // The condition is an exception, so it counts as negated.
             (operators::CONDITIONAL, [a, b, c]) if analysis::is_literal(b, false) || analysis::is_literal(c, true) => {
@@ -183,35 +224,55 @@ impl Leaf {
                 known_operands.push(Self::new(operand, checker)?);
             }
         }
-        let uri = ["mcp", "resource", "name"].iter().try_fold(&analysis.reads, |node, key| node.at(key));
-        let seeks_in_uri = uri.is_some() && !analysis::negates_uri(tree);
-        Ok(Self { program: Metered::new(tree, checker)?, analysis, known_operands, seeks_in_uri })
+        let name_of = |kind| ["mcp", kind, "name"].iter().try_fold(&analysis.reads, |node, key| node.at(key));
+        let tests_name = name_of("tool").or(name_of("resource")).is_some() && !analysis::negates_name(tree);
+        let mut program = Metered::new(tree, checker)?;
+        let claims = Rewriter::rewrite(&mut program.tree, checker.source, analysis.reads_arguments());
+        Ok(Self { program, analysis, known_operands, tests_name, claims })
     }
 
-    fn truth(&self, scene: &Scene<'_>, facts: Option<&Facts<'_>>, alias: Option<&str>) -> Result<Truth, Fault> {
+    fn truth(
+        &self,
+        context: &RequestContext<'_>,
+        facts: Option<&Facts<'_>>,
+        alias: Option<&str>,
+    ) -> Result<Truth, Fault> {
         let reads = &self.analysis.reads;
         let read_claim = |claim: &String| reads.at("jwt").is_some_and(|jwt| jwt.at(claim).is_some());
-        if scene.caller.withheld().iter().any(read_claim) {
+        if context.caller.withheld().iter().any(read_claim) {
             return Err(Fault::Withheld);
         }
         if facts.is_some_and(|facts| facts.arguments_unknown() && arguments_of(reads, facts.kind).is_some()) {
-            self.known_operands.iter().try_for_each(|operand| operand.run(scene, facts, alias).map(drop))?;
+            self.known_operands.iter().try_for_each(|operand| operand.run(context, facts, alias).map(drop))?;
             return Ok(Truth::ANY);
         }
-        self.run(scene, facts, alias)?
+        self.run(context, facts, alias)?
             .map(Truth::from)
-            .ok_or_else(|| scene.fail(|| "the value is not true or false".into()))
+            .ok_or_else(|| context.fail(|| "the value is not true or false".into()))
     }
 
     /// The value, if it is a boolean.
-    fn run(&self, scene: &Scene<'_>, facts: Option<&Facts<'_>>, alias: Option<&str>) -> Result<Option<bool>, Fault> {
+    fn run(
+        &self,
+        context: &RequestContext<'_>,
+        facts: Option<&Facts<'_>>,
+        alias: Option<&str>,
+    ) -> Result<Option<bool>, Fault> {
         budget::charge(self.program.steps)?;
-        let mut context = Context::with_env(metering::environment().map_err(|_| Fault::Failed)?);
-        bindings::bind(&mut context, &self.analysis, scene, facts, alias)?;
-        self.program.bind_regexes(&mut context);
+        let mut variables = Context::with_env(environment().map_err(|_| Fault::Failed)?);
+        bindings::bind(&mut variables, &self.analysis, context, facts, alias)?;
+        self.program.bind_regexes(&mut variables);
+        lenient::mark_group_claims(&self.claims, context.caller);
         let value =
-            Value::resolve_val(&self.program.tree, &context).map_err(|error| scene.fail(|| error.to_string()))?;
-        Ok(value.downcast_ref::<CelBool>().map(|flag| *flag.inner()))
+            Value::resolve_val(&self.program.tree, &variables).map_err(|error| context.fail(|| error.to_string()))?;
+        match value.downcast_ref::<CelBool>() {
+            Some(flag) => Ok(Some(*flag.inner())),
+            // A converted test of the argument's type led here, as in `type(force) == bool && force`.
+            None if readings::is_lenient() && self.analysis.reads_arguments() => {
+                lenient::operand(value.as_ref()).to_bool()
+            }
+            None => Ok(None),
+        }
     }
 }
 

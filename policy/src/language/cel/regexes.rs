@@ -2,9 +2,12 @@
 
 use std::{any::Any, cell::Cell, sync::Arc};
 
-use cel::common::{
-    types::{self, Type},
-    value::{StaticVal, Val},
+use cel::{
+    ExecutionError,
+    common::{
+        types::{self, CelString, Type},
+        value::{StaticVal, Val},
+    },
 };
 use regex::{Regex, RegexBuilder};
 
@@ -77,6 +80,19 @@ impl CompiledRegex {
         }
         Err("this regular expression is too large".into())
     }
+}
+
+/// CEL's `matches`, at the expense of the running expression. The pattern is a string, or is compiled already.
+pub(super) fn is_match(subject: &dyn Val, pattern: &dyn Val) -> Result<bool, ExecutionError> {
+    let failed = |message: &str| ExecutionError::function_error("matches", message);
+    let subject = subject.downcast_ref::<CelString>().ok_or_else(|| failed("it takes strings"))?.inner();
+    let regex = match (pattern.downcast_ref::<CompiledRegex>(), pattern.downcast_ref::<CelString>()) {
+        (Some(regex), _) => regex.clone(),
+        (None, Some(source)) => CompiledRegex::at_run_time(source.inner()).map_err(|error| failed(&error))?,
+        (None, None) => return Err(failed("it takes strings")),
+    };
+    budget::charge(subject.len().saturating_mul(regex.rate) / 64).map_err(|_| failed("past its limit"))?;
+    Ok(regex.regex.is_match(subject))
 }
 
 /// CEL's syntax is RE2's, where `\w`, `\d`, `\s` and `\b` know only ASCII. A class may stand inside another.

@@ -2,8 +2,9 @@
 
 use crate::{
     config::{Backend, Mode},
-    engine::{ByKind, Kind},
+    names::{self, Names},
     pattern::Patterns,
+    request::{ByKind, Kind},
 };
 
 #[derive(Debug)]
@@ -46,16 +47,16 @@ impl Exposure {
         lists.chain([&self.read, &self.write]).map(Patterns::work).sum()
     }
 
-    /// `alias` is a further spelling that an exception also matches.
-    pub fn exposes(&self, kind: Kind, own_name: &str, lenient: &[String]) -> bool {
+    /// Whether the backend exposes the item. An exception also matches the other readings of its name.
+    pub fn exposes(&self, kind: Kind, names: &Names<'_>) -> bool {
         let Filter { only, except } = self.filters.get(kind);
-        only.as_ref().is_none_or(|only| only.matches(own_name))
-            && !except.matches_generously([own_name].into_iter().chain(lenient.iter().map(String::as_str)))
+        only.as_ref().is_none_or(|only| only.matches(names.own()))
+            && !except.matches_generously([names.own()].into_iter().chain(names.lenient().iter().map(String::as_str)))
     }
 
     /// A tool's mode, unless it is left to the tool's `readOnlyHint`.
     pub fn fixed_mode(&self, own_name: &str) -> Option<Mode> {
-        if self.write.matches_generously([own_name].into_iter().chain(crate::names_behind(own_name))) {
+        if self.write.matches_generously([own_name].into_iter().chain(names::names_behind(own_name))) {
             Some(Mode::Write)
         } else if self.read.matches(own_name) {
             Some(Mode::Read)

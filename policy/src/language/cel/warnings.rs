@@ -1,4 +1,4 @@
-//! What is legal in an expression but probably wrong.
+//! Warnings about what is legal in an expression but probably wrong.
 
 use std::cell::Cell;
 
@@ -22,6 +22,8 @@ impl Expression {
     }
 
     /// For a deny: the first thing that may be absent and is read without a test for it.
+    ///
+    /// `jwt.sub` is left to [`requires_sub`](Self::requires_sub), because most issuers' tokens must have it.
     pub fn unguarded(&self) -> Option<Flaw> {
         let is_guarded = |path: &[String]| self.analyses().any(|analysis| analysis.tested.iter().any(|it| it == path));
         // An expression that reads one kind applies to no other.
@@ -29,10 +31,16 @@ impl Expression {
         let may_lack_item = kinds > 1 && !self.reads(&["mcp", "method"]);
         let items = self.analyses().flat_map(|analysis| &analysis.items).filter(|_| may_lack_item);
         let optional = self.analyses().flat_map(|analysis| &analysis.optional);
-        let (path, position) = items.chain(optional).find(|(path, _)| !is_guarded(path))?;
+        let (path, position) = items.chain(optional).find(|(path, _)| !is_guarded(path) && *path != ["jwt", "sub"])?;
         let message =
             format!("this rule also denies whenever `{}` is absent; test it with has() first", path.join("."));
         Some(Flaw { message, position: Some(*position) })
+    }
+
+    /// Whether it reads `jwt.sub` without a test for its presence.
+    pub fn requires_sub(&self) -> bool {
+        self.analyses().flat_map(|analysis| &analysis.optional).any(|(path, _)| *path == ["jwt", "sub"])
+            && !self.analyses().flat_map(|analysis| &analysis.tested).any(|path| *path == ["jwt", "sub"])
     }
 
     /// For a rule that lists no items: a test that speaks of other kinds, to which the rule does not apply.
