@@ -35,7 +35,7 @@ pub(crate) fn with_other_slash(group: &str) -> String {
 /// The sender of a request, as policies see them.
 #[derive(Clone, Debug)]
 pub struct Caller {
-    /// Tells callers apart in the memo. Zero is the anonymous one.
+    /// Identifies the caller in the decision cache. Zero is the anonymous caller.
     pub(crate) id: u64,
     claims: Map<String, Value>,
     subject: Option<String>,
@@ -43,13 +43,13 @@ pub struct Caller {
     scopes: Vec<String>,
     /// Absent when they cannot be determined.
     groups: Option<Vec<String>>,
-    /// A group claim also has entries that are not strings, and so could be any group.
+    /// A group claim has entries that are not strings, so the caller could be in any group.
     pub(crate) has_unread_groups: bool,
     /// Some group starts with a slash.
     pub(crate) has_slashed_groups: bool,
     /// Those of the issuer's group claims that the token has.
     pub(crate) group_claims: Vec<String>,
-    /// Claims that the token only points to.
+    /// Claims that the token refers to but does not contain.
     withheld: Vec<String>,
     /// The caller's entries in an index of subjects.
     pub(crate) keys: Vec<u64>,

@@ -25,7 +25,7 @@ impl Decision {
         Self::new(Outcome::Deny, reason)
     }
 
-    /// Whether something stands against the request. If it is refused only for want of an allow, nothing does.
+    /// Whether the request is refused by a deny or an error, rather than only because nothing allows it.
     pub fn objects(&self) -> bool {
         self.outcome != Outcome::Allow
             && !matches!(self.reason, Reason::NoAllow | Reason::NotExposed | Reason::InsufficientScope)

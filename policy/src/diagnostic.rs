@@ -145,7 +145,7 @@ impl<T: Into<String>> From<T> for Flaw {
     }
 }
 
-/// For one object, of errors and of warnings each. A megabyte can hold hundreds of thousands of mistakes.
+/// The most errors, and the most warnings, kept for one object. A megabyte can hold many thousands of mistakes.
 const MAX_DIAGNOSTICS: usize = 200;
 
 /// Collects the diagnostics of one object.
@@ -155,7 +155,7 @@ pub(crate) struct Report<'a> {
     diagnostics: Vec<Diagnostic>,
     errors: usize,
     warnings: usize,
-    /// The hash of every field that has an error in or under it. A collision could only close more.
+    /// The hash of every field that has an error in or under it. A collision can only deny more.
     broken: HashSet<u64>,
 }
 

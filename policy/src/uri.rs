@@ -32,7 +32,7 @@ pub(crate) fn normalize(uri: &str) -> Option<Cow<'_, str>> {
     };
     let host = normalize_escapes(&parts.host.split_inclusive('}').map(lower).collect::<String>());
     let path = segments.join("/");
-    // A path must not turn into a host.
+    // Without the guard, a path that starts with `//` would be read as a host.
     let guard = if parts.user.is_empty() && path.starts_with("//") { "/." } else { "" };
     Some([&parts.scheme.to_ascii_lowercase(), parts.user, &host, guard, &path, parts.tail].concat().into())
 }
@@ -214,7 +214,7 @@ fn normalize_escapes(text: &str) -> String {
         match u8::from_str_radix(hex, 16) {
             Ok(byte) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => normal.push(char::from(byte)),
             Ok(_) => normal.extend(["%", &hex.to_ascii_uppercase()]),
-            // Left bare, it could form a new escape with what is decoded after it.
+            // A stray `%` is escaped, or it could form a new escape with the characters decoded after it.
             Err(_) => normal.push_str("%25"),
         }
         normal.push_str(rest);

@@ -1,6 +1,6 @@
 //! Decides which route answers which hosts and paths.
 //!
-//! A route keeps the address that its status says it holds. Among the rest, the older one wins.
+//! A route keeps the address that its status records. If two routes ask for a free address, the older one gets it.
 
 use std::collections::BTreeMap;
 
@@ -18,7 +18,7 @@ use crate::{Class, Diagnostic, Field, ObjectId, Severity, diagnostic::Report};
 pub(super) struct Placed<'a> {
     pub object: &'a Object,
     pub route: &'a ParsedRoute,
-    /// What it asked for, or else what it held before, or else nothing.
+    /// The address that the route gets: the one that it asked for, else the one that it held before, else none.
     pub held: Option<Held>,
 }
 
@@ -37,7 +37,7 @@ pub(super) fn allot<'a>(
     let in_cluster = matches!(store.environment, Environment::Cluster(_));
     let mut register = Register { claims: BTreeMap::new(), nesting_conflicts: in_cluster };
 
-    // Files are read whole each time, and a status in them is only a leftover.
+    // A status in a file is left over from a cluster, so it is ignored.
     for placed in routes.iter_mut().filter(|_| in_cluster) {
         let id = placed.object.id();
         let held =

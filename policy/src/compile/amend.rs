@@ -19,13 +19,13 @@ impl Revision<'_> {
         self.before.into_iter().chain(self.after)
     }
 
-    /// Whether it can change no more than the policy itself and the routes' lists of policies.
+    /// Whether the revision affects only the policy itself and the routes' lists of policies.
     fn is_local(&self, routes: &[&Object]) -> bool {
-        // A namespace reserves its default paths by having any object at all.
+        // A namespace's first or last object changes which default paths are reserved.
         let keeps_namespaces = |object: &Object| {
             self.objects().count() == 2 || routes.iter().any(|route| route.id().namespace == object.id().namespace)
         };
-        // A decision point has references, and takes from what its namespace may copy out of Secrets.
+        // A decision point refers to other objects, and counts toward its namespace's limit on Secret bytes.
         let is_plain = |object: &Object| matches!(object.body(), Body::Policy(policy) if !policy.has_pdp());
         self.objects().all(|object| is_plain(object) && !object.has_references() && keeps_namespaces(object))
     }

@@ -186,7 +186,7 @@ fn locate(
     let Some(service) = resolver.service(&at.key("name"), name) else { return Some((by_name, Some(Vec::new()))) };
     match &service.external_name {
         Some(external) => {
-            // The route is valid in itself: it is the Service that leads where it may not.
+            // The route itself is valid. The fault is in the Service, which points to a forbidden address.
             resolver.url(at, &by_name)?;
             let external = urls::parse(&url(external)).map_err(|error| resolver.report.unresolved(at, error)).ok()?;
             Some((external.into(), None))

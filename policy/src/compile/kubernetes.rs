@@ -88,7 +88,7 @@ pub(super) struct Endpoint {
     pub addresses: Vec<IpAddr>,
     pub ready: bool,
     pub serving: bool,
-    /// The namespace of the pod that it says it is.
+    /// The namespace of the pod that the endpoint claims to be.
     pub namespace: Option<String>,
 }
 

@@ -33,9 +33,9 @@ use targets::Targets;
 
 #[derive(Clone, Debug)]
 pub enum Environment {
-    /// One owner's files. A Service is dialled by its DNS name.
+    /// Files with a single owner, so there are no tenants. A Service is dialled by its DNS name.
     Files,
-    /// The same for review, where Secrets are seldom at hand: a missing one is taken to exist.
+    /// Files that are checked offline, where Secrets are seldom available. A missing Secret is assumed to exist.
     FilesWithoutSecrets,
     /// Namespaces are tenants, and a Service is dialled by its endpoints.
     Cluster(Install),
@@ -76,7 +76,7 @@ impl Compiled {
         self.diagnostics.iter().any(Diagnostic::is_error)
     }
 
-    /// Warnings that come of reading each route's policies together. They take longer than compiling does.
+    /// Warnings from reading each route's policies together. They take longer than compiling does.
     pub fn lint(&self) -> Vec<Diagnostic> {
         lint::lint(self)
     }

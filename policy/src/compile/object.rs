@@ -52,9 +52,9 @@ pub(super) enum Body {
     Secret(Secret),
     Service(Service),
     EndpointSlice(EndpointSlice),
-    /// Its addresses.
+    /// A pod's IP addresses.
     Pod(Vec<std::net::IpAddr>),
-    /// It is meant for us, but is of no kind of ours.
+    /// It has mcpgate's API group, but a kind that does not exist.
     Misspelt,
 }
 
@@ -151,7 +151,7 @@ impl Object {
         self.held.as_ref()
     }
 
-    /// The same route with newer word on what it holds.
+    /// The same route, with the address that it holds now.
     pub fn with_held(&self, held: Option<Held>) -> Self {
         Self { parsed: Arc::clone(&self.parsed), held }
     }
@@ -233,7 +233,7 @@ pub(super) fn is_name(text: &str) -> bool {
 }
 
 impl References {
-    /// Goes by field names, so that it finds them in a broken object too.
+    /// Finds references by their field names, so that it works on a broken object too.
     fn collect(&mut self, value: &Value, namespace: &str, depth: usize) {
         let name = |value: &Value| value.get("name").and_then(Value::as_str).filter(|n| is_name(n)).map(str::to_owned);
         match value {

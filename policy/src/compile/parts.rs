@@ -19,10 +19,10 @@ use crate::{
     pattern::Pattern,
 };
 
-/// Each takes a few kilobytes in every gateway.
+/// The limit on one policy's Cedar conditions. Each takes a few kilobytes in every gateway.
 const MAX_CEDAR_CONDITIONS: usize = 30_000;
 
-/// The rules that keep a meaning, and whether one that does not may have been a deny.
+/// The usable rules, and whether one of the others may have been a deny.
 pub(super) fn rules(values: Vec<Value>, roles: Option<&Roles>, report: &mut Report<'_>) -> (Vec<Rule>, bool) {
     // With broken roles there is nothing to check a `role:` subject against.
     let known_roles = (!report.is_broken(&Field::spec().key("roles"))).then(|| {
@@ -89,7 +89,7 @@ fn check_when(rule: &crds::Rule, regexes: &RegexAllowance, at: &Field, report: &
     let unguarded = expression.unguarded().filter(|_| rule.effect == Effect::Deny);
     let unreached = expression.unreached_kinds().filter(|_| lists_nothing);
     expression
-        .futile_comparisons()
+        .impossible_comparisons()
         .into_iter()
         .chain(unguarded)
         .chain(unreached)
@@ -162,6 +162,6 @@ pub(super) fn check_http(http: &crds::Http, report: &mut Report<'_>) {
     for (index, source) in http.rules.iter().enumerate() {
         let at = Field::spec().key("http").key("rules").index(index);
         let expression = report.check(&at, Expression::compile(source, Place::Http, &regexes));
-        expression.iter().flat_map(Expression::futile_comparisons).for_each(|warning| report.warn(&at, warning));
+        expression.iter().flat_map(Expression::impossible_comparisons).for_each(|warning| report.warn(&at, warning));
     }
 }

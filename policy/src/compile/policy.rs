@@ -28,7 +28,7 @@ use crate::{
 
 #[derive(Debug)]
 pub(super) struct ParsedPolicy {
-    /// Complete but for its decision point, which needs resolving.
+    /// A checked policy. Only its decision point still has to be resolved.
     local: Arc<Policy>,
     pdp: Option<crds::Pdp>,
     pub targeting: Targeting,
@@ -44,7 +44,7 @@ impl Spec {
 }
 
 impl ParsedPolicy {
-    /// `known` is false if the object has a field, in its spec or around it, that could have been meant as anything.
+    /// `known` is false if the object has an unknown field, which could be a misspelt deny.
     pub fn new(spec: Value, id: &ObjectId, known: bool, report: &mut Report<'_>) -> Self {
         let broken = |report: &Report<'_>, field: &str| report.is_broken(&Field::spec().key(field));
         let mut spec = Spec(if let Value::Object(fields) = spec { fields } else { Map::new() });

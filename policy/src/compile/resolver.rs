@@ -43,7 +43,7 @@ pub(super) struct Store<'a> {
     slices: HashMap<Key<'a>, Vec<&'a EndpointSlice>>,
     /// The namespaces whose pods and Services have an address.
     owners: HashMap<IpAddr, Vec<&'a str>>,
-    /// The Services that take an address from outside, and their namespaces. Anyone can claim any.
+    /// The Services that claim each external address, and their namespaces. Any tenant can claim any address.
     claimants: HashMap<IpAddr, Vec<(&'a str, &'a Service)>>,
     /// The bytes that each namespace has taken from Secrets.
     copied: RefCell<HashMap<String, usize>>,
@@ -276,7 +276,7 @@ impl<'a> Resolver<'a> {
                 IpAddr::V4(address) => address.is_link_local(),
                 IpAddr::V6(address) => address.is_unicast_link_local(),
             };
-            // A mere claim does not count against the namespace that the cluster gave the address to.
+            // If the cluster gave the address to this namespace, another Service's claim to it is ignored.
             let anothers = match self.store.owners.get(address) {
                 Some(owners) => owners.iter().any(|owner| *owner != namespace),
                 None => (self.store.claimants.get(address).into_iter().flatten())

@@ -153,7 +153,7 @@ pub(super) fn resolve(
     });
     let Held { path, hostnames, protocol } = placed.held.clone()?;
     let working = working.filter(|_| placed.held == placed.route.wanted);
-    // Callers see this before they are authenticated, so the details stay in the diagnostics.
+    // Callers see this message before they are authenticated, so the details stay in the diagnostics.
     let unavailable = working.is_none().then(|| "the route is misconfigured; its status says how".to_owned());
     let spec = spec.filter(|_| working.is_some());
     let public_url =

@@ -1,4 +1,4 @@
-//! Which routes a policy applies to. Where that cannot be read, it applies to all that it could have meant.
+//! Which routes a policy applies to. If its targets are broken, it applies to every route that it could have meant.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -38,7 +38,7 @@ impl<'a> Targets<'a> {
         Self { routes, places, policies: vec![Vec::new(); routes.len()] }
     }
 
-    /// Adds the resolver's policy to its routes, and counts them.
+    /// Adds the policy that is being resolved to its routes, and returns how many there are.
     pub fn attach(&mut self, targeting: &Targeting, resolver: &mut Resolver<'_>) -> usize {
         let chosen = self.choose(targeting, resolver);
         if chosen.is_empty() && !matches!(targeting.choice, Choice::Named(_)) {

@@ -1,4 +1,4 @@
-//! Remembers decisions that read nothing but the caller and the item.
+//! The cache of decisions that read nothing but the caller and the item.
 //!
 //! A key names one engine and one caller, and neither ever changes or is reused, so an entry cannot go stale. One
 //! table serves the whole process, which bounds its memory however many routes there are.

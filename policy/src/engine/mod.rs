@@ -162,7 +162,7 @@ impl Engine {
 
     fn admit_by(&self, policies: &[Arc<CompiledPolicy>], context: &RequestContext<'_>) -> Decision {
         let plain = self.route.protocol == Protocol::Http;
-        // No item is decided for these requests, so a broken policy has to stop them here.
+        // These requests never reach `decide`, so a broken policy has to stop them here.
         let undecided = plain || self.route.extra_methods.iter().any(|method| method == context.request.mcp_method);
         let mut admitted = (!plain).then(|| Decision::new(Outcome::Allow, Reason::Allowed));
         for policy in policies {

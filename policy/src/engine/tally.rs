@@ -11,7 +11,7 @@ use crate::{
     language::{Facts, Stance, Vote, pdp},
 };
 
-/// The strongest vote so far. Among equals the first stands, which changes who is named and never the outcome.
+/// The strongest vote so far. Of equal votes the first is kept. That affects only which rule is named.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Tally<'a>(Option<(&'a CompiledPolicy, Vote<'a>)>);
 

@@ -36,17 +36,17 @@ impl<'a> GivenArguments<'a> {
 
     /// The arguments that `reads` looks at, each with its value if more than its presence is read.
     ///
-    /// `loose` holds the other words of the expression, any of which may be a key under a value that is used whole.
+    /// `possible_keys` holds the expression's other names and strings. Any may be a key in a value that is used whole.
     pub fn select(
         &self,
         reads: &Reads,
-        loose: &BTreeSet<String>,
+        possible_keys: &BTreeSet<String>,
     ) -> Result<Vec<(&Argument<'a>, Option<&Value>)>, Fault> {
         let mut chosen = Vec::new();
         for (key, under) in &reads.keys {
             let Some(argument) = self.get(key)? else { continue };
             let value = under.has_content().then(|| argument.value()).transpose()?;
-            if value.is_some_and(|value| is_ambiguous(value, under, loose)) {
+            if value.is_some_and(|value| is_ambiguous(value, under, possible_keys)) {
                 return Err(Fault::Ambiguous);
             }
             chosen.push((argument, value));
@@ -55,10 +55,10 @@ impl<'a> GivenArguments<'a> {
             return Ok(chosen);
         }
         budget::charge(self.0.len())?;
-        loose.iter().try_for_each(|word| self.get(word).map(drop))?;
+        possible_keys.iter().try_for_each(|word| self.get(word).map(drop))?;
         let whole = self.0.values().map(|spellings| match spellings.as_slice() {
             [argument] => match argument.value()? {
-                value if has_ambiguous_key(value, loose) => Err(Fault::Ambiguous),
+                value if has_ambiguous_key(value, possible_keys) => Err(Fault::Ambiguous),
                 value => Ok((argument, Some(value))),
             },
             _ => Err(Fault::Ambiguous),
@@ -66,7 +66,7 @@ impl<'a> GivenArguments<'a> {
         whole.collect()
     }
 
-    /// The same without the checks. An argument whose value cannot be read is still present.
+    /// Like [`select`](Self::select), but without its checks. An argument whose value cannot be read is still present.
     pub fn readable(&self, reads: &Reads) -> Vec<(&Argument<'a>, Option<&Value>)> {
         let arguments: Vec<_> = match reads.whole {
             true => self.0.values().flatten().collect(),
@@ -94,7 +94,7 @@ impl<'a> GivenArguments<'a> {
     }
 
     /// Whether two arguments differ only in case.
-    pub fn has_twins(&self) -> bool {
+    pub fn has_case_variants(&self) -> bool {
         self.0.values().any(|spellings| spellings.len() > 1)
     }
 }
@@ -120,25 +120,25 @@ impl Argument<'_> {
     }
 }
 
-fn is_ambiguous(value: &Value, reads: &Reads, loose: &BTreeSet<String>) -> bool {
+fn is_ambiguous(value: &Value, reads: &Reads, possible_keys: &BTreeSet<String>) -> bool {
     let named = |(key, under): (&String, &Reads)| {
         value.as_object().is_some_and(|fields| fields.keys().any(|name| is_variant(name, key)))
-            || value.get(key).is_some_and(|inner| is_ambiguous(inner, under, loose))
+            || value.get(key).is_some_and(|inner| is_ambiguous(inner, under, possible_keys))
     };
-    reads.keys.iter().any(named) || (reads.whole && has_ambiguous_key(value, loose))
+    reads.keys.iter().any(named) || (reads.whole && has_ambiguous_key(value, possible_keys))
 }
 
-fn has_ambiguous_key(value: &Value, loose: &BTreeSet<String>) -> bool {
+fn has_ambiguous_key(value: &Value, possible_keys: &BTreeSet<String>) -> bool {
     match value {
-        Value::Array(items) => items.iter().any(|item| has_ambiguous_key(item, loose)),
+        Value::Array(items) => items.iter().any(|item| has_ambiguous_key(item, possible_keys)),
         Value::Object(fields) => {
             let mut seen = BTreeSet::new();
-            // Past the budget the expression has no value anyway.
-            budget::charge(fields.len().saturating_mul(loose.len()) / 4).is_err()
+            // Once the budget is spent the expression fails anyway, so the answer does not matter.
+            budget::charge(fields.len().saturating_mul(possible_keys.len()) / 4).is_err()
                 || fields.iter().any(|(name, inner)| {
                     !seen.insert(fold(name))
-                        || loose.iter().any(|word| is_variant(name, word))
-                        || has_ambiguous_key(inner, loose)
+                        || possible_keys.iter().any(|word| is_variant(name, word))
+                        || has_ambiguous_key(inner, possible_keys)
                 })
         }
         _ => false,

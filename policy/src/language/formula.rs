@@ -1,6 +1,6 @@
-//! The boolean skeleton of a condition, evaluated when some of its inputs are not known.
+//! The `!`, `&&`, `||` and conditionals of a condition, evaluated even when some of its inputs are not known.
 //!
-//! CEL and Cedar evaluate the leaves. The skeleton is ours because a leaf may have no single value: in a list its
+//! CEL and Cedar evaluate the leaves. They are combined here because a leaf may have no single value: in a list its
 //! arguments are unknown, and a token may only point to its groups.
 
 use crate::Reason;
@@ -26,7 +26,7 @@ impl Fault {
     }
 }
 
-/// What a condition could come to, over all the arguments that are possible. With given arguments it is one thing.
+/// The values that a condition could have over all possible arguments. With given arguments it has exactly one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Truth {
     pub yes: bool,

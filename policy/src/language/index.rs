@@ -1,7 +1,7 @@
 //! Finds the few rules that could match, so that a decision costs the same with ten rules or ten thousand.
 //!
 //! Each rule is filed under its subjects or under the literal ends of its patterns, whichever it shares with fewer
-//! rules. The index only nominates: it may name too many, and each candidate is then checked in full.
+//! rules. The index may return rules that do not match, so each candidate is then checked in full.
 
 use std::collections::BTreeSet;
 
@@ -21,8 +21,8 @@ fn seed(kind: Kind, end: End) -> u8 {
     16 + kind as u8 * 3 + end as u8
 }
 
-/// What one rule could be filed under.
-pub(super) struct Filing<'a> {
+/// The subjects and patterns by which one rule could be indexed.
+pub(super) struct IndexKeys<'a> {
     /// Absent if one of its subjects has no key.
     pub subjects: Option<Vec<u64>>,
     pub patterns: Vec<(Kind, &'a Pattern)>,
@@ -50,25 +50,26 @@ pub(super) struct Index {
 }
 
 impl Index {
-    pub fn new(filings: &[Filing<'_>]) -> Self {
-        let anchors = |filing: &Filing<'_>| -> Vec<_> {
-            filing.patterns.iter().map(|(kind, pattern)| anchor(*kind, pattern)).collect()
+    pub fn new(rules: &[IndexKeys<'_>]) -> Self {
+        let anchors = |rule_keys: &IndexKeys<'_>| -> Vec<_> {
+            rule_keys.patterns.iter().map(|(kind, pattern)| anchor(*kind, pattern)).collect()
         };
-        let mut crowds: HashMap<u64, usize> = HashMap::new();
-        for filing in filings {
-            for key in anchors(filing).iter().map(|(key, _)| key).chain(filing.subjects.iter().flatten()) {
-                *crowds.entry(*key).or_default() += 1;
+        let mut rules_per_key: HashMap<u64, usize> = HashMap::new();
+        for rule_keys in rules {
+            for key in anchors(rule_keys).iter().map(|(key, _)| key).chain(rule_keys.subjects.iter().flatten()) {
+                *rules_per_key.entry(*key).or_default() += 1;
             }
         }
-        let crowd = |keys: &[u64]| keys.iter().filter_map(|key| crowds.get(key)).max().copied().unwrap_or(0);
+        let most_rules =
+            |keys: &[u64]| keys.iter().filter_map(|key| rules_per_key.get(key)).max().copied().unwrap_or(0);
 
         let (mut buckets, mut probes, mut by_subject) =
             (HashMap::<u64, Vec<usize>>::new(), BTreeSet::new(), Vec::new());
-        for (rule, filing) in filings.iter().enumerate() {
-            let (names, ends): (Vec<u64>, Vec<_>) = anchors(filing).into_iter().unzip();
+        for (rule, rule_keys) in rules.iter().enumerate() {
+            let (names, ends): (Vec<u64>, Vec<_>) = anchors(rule_keys).into_iter().unzip();
             // A caller may be in hundreds of groups, so looking up subjects has to be clearly better.
-            let keys = match &filing.subjects {
-                Some(subjects) if crowd(subjects) + 4 < crowd(&names) => {
+            let keys = match &rule_keys.subjects {
+                Some(subjects) if most_rules(subjects) + 4 < most_rules(&names) => {
                     by_subject.push(rule);
                     subjects
                 }

@@ -1,4 +1,4 @@
-//! The policy languages, each behind [`Language`]. The engine knows them only by their votes.
+//! The policy languages, each behind [`Language`]. The engine sees only their votes.
 
 mod arguments;
 mod budget;
@@ -29,10 +29,10 @@ use formula::{Fault, Truth};
 
 /// One part of a policy.
 pub(crate) trait Language: Send + Sync {
-    /// The part's strongest opinion on the item, if it has one.
+    /// The strongest vote of the part's rules on the item, if any of them votes.
     fn vote(&self, facts: &Facts<'_>) -> Option<Vote<'_>>;
 
-    /// How each of its rules fares.
+    /// The result of each of its rules, for `explain`.
     fn explain(&self, facts: &Facts<'_>) -> Vec<Entry>;
 
     fn needs(&self) -> Needs;
@@ -62,7 +62,7 @@ pub(crate) struct Needs {
     pub annotations: bool,
     /// It reads arguments.
     pub arguments: bool,
-    /// It is slow enough for its decisions to be worth remembering.
+    /// It is slow enough that its decisions are worth caching.
     pub memo: bool,
     /// The [`work`](crate::pattern::Pattern::work) of its patterns on an item's name.
     pub name_work: usize,
@@ -86,7 +86,7 @@ impl Needs {
 /// From the weakest to the strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Stance {
-    /// Allows nothing, but names who came closest.
+    /// Allows nothing, but names the role that came closest, for the audit record.
     Miss,
     /// An allow could not be judged.
     Undecided,
@@ -127,7 +127,7 @@ impl<'a> Vote<'a> {
         Some(Self::new(stance, reason, rule))
     }
 
-    /// Of two step-ups, the one that asks for less wins, whatever their order.
+    /// Whether this vote is the stronger. Of two step-ups, the one with fewer scopes wins, whatever their order.
     pub fn beats(&self, other: &Self) -> bool {
         let rank = |vote: &Self| (vote.stance, Reverse((vote.scopes.len(), vote.scopes)));
         rank(self) > rank(other)
@@ -147,7 +147,7 @@ pub(crate) struct Entry {
     pub finding: Finding,
 }
 
-/// [`Vote::of`], told as a finding on `field`.
+/// The same result as [`Vote::of`], in the form that `explain` shows for `field`.
 fn finding(effect: Effect, truth: Truth, field: &'static str, context: &RequestContext<'_>) -> Finding {
     let note = context.take_note();
     match (effect, truth.fault) {

@@ -38,7 +38,7 @@ pub(crate) fn question(pdp: &Pdp, facts: &Facts<'_>) -> Result<Vec<u8>, Vote<'st
     let principal = principal(facts.context.caller, pdp.claim_mapping);
     let principal = principal.ok_or(refusal(Stance::Deny, Reason::GroupsUndetermined))?;
     let text = pdp.include_args.then(|| facts.arguments_text()).flatten();
-    if text.is_some_and(|text| GivenArguments::parse(text).is_none_or(|arguments| arguments.has_twins())) {
+    if text.is_some_and(|text| GivenArguments::parse(text).is_none_or(|arguments| arguments.has_case_variants())) {
         return Err(refusal(Stance::AmbiguousDeny, Reason::AmbiguousArguments));
     }
     let failed = |_| refusal(Stance::Deny, Reason::EvaluationError);

@@ -7,7 +7,7 @@ use super::{
     cel::{Expression, Place, RegexAllowance},
     finding,
     formula::{Errors, Fault, Truth},
-    index::{Filing, Index},
+    index::{Index, IndexKeys},
     roles::Mapping,
     subject::Subject,
 };
@@ -40,12 +40,12 @@ struct Rule {
     when: Option<Result<Expression, Flaw>>,
 }
 
-/// How far a request gets through a rule's fields.
+/// The result of matching a request against a rule's fields.
 struct Fit {
     truth: Truth,
     /// The field that settled it.
     field: &'static str,
-    /// All but the scopes of a step-up rule hold.
+    /// It is a step-up rule, and everything matches except its scopes.
     lacks_scopes: bool,
 }
 
@@ -53,7 +53,7 @@ impl Rules {
     pub fn new(rules: &[config::Rule], roles: Option<&config::Roles>) -> Result<Self, Flaw> {
         let regexes = RegexAllowance::default();
         let rules: Vec<Rule> = rules.iter().map(|rule| Rule::new(rule, &regexes)).collect::<Result<_, _>>()?;
-        let index = Index::new(&rules.iter().map(Rule::filing).collect::<Vec<_>>());
+        let index = Index::new(&rules.iter().map(Rule::index_keys).collect::<Vec<_>>());
         Ok(Self { rules, index, roles: roles.map(Mapping::new) })
     }
 }
@@ -144,9 +144,9 @@ impl Rule {
         })
     }
 
-    fn filing(&self) -> Filing<'_> {
+    fn index_keys(&self) -> IndexKeys<'_> {
         let patterns = Kind::ALL.into_iter().flat_map(|kind| self.patterns.get(kind).iter().map(move |p| (kind, p)));
-        Filing { subjects: self.subjects.iter().map(Subject::key).collect(), patterns: patterns.collect() }
+        IndexKeys { subjects: self.subjects.iter().map(Subject::key).collect(), patterns: patterns.collect() }
     }
 
     fn vote(&self, facts: &Facts<'_>, roles: Option<&Mapping>) -> Option<Vote<'_>> {

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use cedar_policy::{Entities, Entity, EntityUid, EvalResult, RestrictedExpression};
 use serde_json::{Value, json};
 
-use super::world::group_name;
+use super::evaluator::group_name;
 use crate::{Position, diagnostic::Flaw};
 
 const MAX_BYTES: usize = 1 << 20;

@@ -2,10 +2,10 @@
 
 mod comparisons;
 mod entities;
+mod evaluator;
 mod nesting;
 mod statement;
 mod values;
-mod world;
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use crate::{
     config::{self, Effect},
     diagnostic::Flaw,
 };
-use world::World;
+use evaluator::Evaluator;
 
 /// The [`readings`] site that stands for reading the caller's groups with and without a leading slash.
 const GROUPS_SITE: u64 = 0;
@@ -42,7 +42,7 @@ impl Cedar {
 
     /// Whether the statement holds, and the part of it that settles that.
     fn holds(&self, statement: &Statement, facts: &Facts<'_>) -> (Truth, &'static str) {
-        if let Some(field) = statement.plain_miss(facts, &self.entities) {
+        if let Some(field) = statement.scope_mismatch(facts, &self.entities) {
             return (false.into(), field);
         }
         readings::judge(statement.effect, || self.holds_under_any_name(statement, facts))
@@ -54,15 +54,17 @@ impl Cedar {
         let forbids = statement.effect == Effect::Deny;
         let respells =
             statement.depends_on_slashes(facts.context.caller, &self.entities) && readings::is_lenient_at(GROUPS_SITE);
-        let world = |name, twin, negated: bool| {
-            World::new(statement, &self.entities, facts, name, twin, respells && negated != forbids)
+        let evaluator = |name, other_name, negated: bool| {
+            Evaluator::new(statement, &self.entities, facts, name, other_name, respells && negated != forbids)
         };
         let name = facts.names.seen();
-        let (plain, negated) = (world(name, None, false), respells.then(|| world(name, None, true)));
+        let (plain, negated) = (evaluator(name, None, false), respells.then(|| evaluator(name, None, true)));
         let (truth, field) = evaluate(statement, facts, &plain, negated.as_ref().unwrap_or(&plain));
         let aliases = facts.names.aliases().filter(|_| forbids && truth.no);
         aliases
-            .map(|alias| evaluate(statement, facts, &world(alias, Some(name), false), &world(name, Some(alias), true)))
+            .map(|alias| {
+                evaluate(statement, facts, &evaluator(alias, Some(name), false), &evaluator(name, Some(alias), true))
+            })
             .find(|(other, _)| !other.no)
             .unwrap_or((truth, field))
     }
@@ -71,8 +73,8 @@ impl Cedar {
 fn evaluate<'f>(
     statement: &Statement,
     facts: &Facts<'f>,
-    plain: &World<'_, 'f>,
-    negated: &World<'_, 'f>,
+    plain: &Evaluator<'_, 'f>,
+    negated: &Evaluator<'_, 'f>,
 ) -> (Truth, &'static str) {
     let mut settled_by = "when";
     let truth = facts.context.budget.meter(|| {
@@ -122,7 +124,7 @@ impl Language for Cedar {
         let arguments = self.statements.iter().any(|statement| statement.uses.arguments.has_content());
         Needs {
             mode: reads("mode"),
-            annotations: world::HINTS.into_iter().any(reads),
+            annotations: evaluator::HINTS.into_iter().any(reads),
             arguments,
             memo: true,
             ..Needs::default()

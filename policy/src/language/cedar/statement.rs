@@ -11,8 +11,8 @@ use miette::Diagnostic;
 use super::{
     StaticEntities,
     comparisons::Comparison,
+    evaluator::{action_name, entity_type, group_name},
     nesting,
-    world::{action_name, entity_type, group_name},
 };
 use crate::{
     Caller, Kind, Position,
@@ -50,7 +50,7 @@ pub(super) struct Leaf {
     /// One `permit` that holds exactly when the leaf is true.
     pub probe: PolicySet,
     pub uses: Uses,
-    /// For a leaf that reads arguments: probes of its operands that do not. If one fails, no arguments can help.
+    /// Probes of the operands that read no argument. If one fails, the leaf fails for all arguments.
     pub known_operands: Vec<PolicySet>,
     /// It is `principal in …`, which further groups cannot make false.
     pub is_membership: bool,
@@ -173,7 +173,7 @@ impl Statement {
     }
 
     /// A part of the scope that fails by comparing names alone, which spares building the entities.
-    pub(super) fn plain_miss(&self, facts: &Facts<'_>, statics: &StaticEntities) -> Option<&'static str> {
+    pub(super) fn scope_mismatch(&self, facts: &Facts<'_>, statics: &StaticEntities) -> Option<&'static str> {
         let caller = facts.context.caller;
         if let Some(group) = self.only_group.as_ref().filter(|group| !statics.groups.contains(*group))
             && !caller.has_unread_groups

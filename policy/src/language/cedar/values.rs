@@ -7,7 +7,7 @@ use std::cell::Cell;
 use cedar_policy::RestrictedExpression;
 use serde_json::{Number, Value};
 
-use super::world::uid;
+use super::evaluator::uid;
 use crate::language::{budget, formula::Fault};
 
 const MAX_DEPTH: usize = 32;

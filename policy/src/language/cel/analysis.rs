@@ -28,7 +28,7 @@ pub(super) fn fields_of(path: &[&str]) -> Option<&'static [&'static str]> {
     })
 }
 
-/// Whether the path names a map whose keys come from outside. What is neither this nor in [`fields_of`] is a string.
+/// Whether the path names a map whose keys come from outside. Any other path outside [`fields_of`] is a string.
 fn is_open(path: &[&str]) -> bool {
     matches!(path, ["jwt"] | ["mcp", _, "arguments" | "annotations"] | ["request", "headers" | "query"])
 }
@@ -51,7 +51,7 @@ const METHODS: &str = "charAt contains distinct endsWith flatten hasValue indexO
 pub(super) struct Analysis {
     pub reads: Reads,
     /// Field names and strings that could be keys of a value that is used whole.
-    pub loose: BTreeSet<String>,
+    pub possible_keys: BTreeSet<String>,
     /// Paths that are read and may be absent.
     pub optional: Vec<(Vec<String>, Position)>,
     /// The same for `mcp.tool`, `mcp.prompt` and `mcp.resource`.
@@ -155,7 +155,7 @@ impl Checker<'_> {
             if !maybe_list {
                 return self.read(&path, false, found);
             }
-            found.loose.extend(path.keys.pop().map(str::to_owned));
+            found.possible_keys.extend(path.keys.pop().map(str::to_owned));
             return self.read(&path, true, found);
         }
         match &node.expr {
@@ -178,8 +178,8 @@ impl Checker<'_> {
                     .compared
                     .extend(compared.map(|(path, text, at)| (path.owned(usize::MAX), text.into(), self.position(at))));
             }
-            Expr::Select(select) => found.loose.extend([select.field.clone()]),
-            Expr::Literal(_) => found.loose.extend(text(node).map(str::to_owned)),
+            Expr::Select(select) => found.possible_keys.extend([select.field.clone()]),
+            Expr::Literal(_) => found.possible_keys.extend(text(node).map(str::to_owned)),
             Expr::Struct(_) | Expr::Unspecified => return Err(self.flaw(node, "there are no message types here")),
             Expr::Ident(_) | Expr::List(_) | Expr::Map(_) => {}
         }
@@ -269,7 +269,7 @@ impl Checker<'_> {
 fn comparison(call: &CallExpr) -> Option<(Path<'_>, &str, &IdedExpr)> {
     let (one, other) = match (call.func_name.as_str(), call.target.as_deref(), call.args.as_slice()) {
         (operators::EQUALS | operators::NOT_EQUALS, None, [left, right]) => (left, right),
-        // A start that breaks off in a name or an escape need not be a normal URI by itself.
+        // A prefix that ends inside a name or an escape need not be a normal URI.
         ("startsWith", Some(uri), [start])
             if reads_name(uri, "resource") && !text(start)?.bytes().rev().take(2).any(|it| b".%".contains(&it)) =>
         {
@@ -340,7 +340,7 @@ pub(super) fn negates_name(node: &IdedExpr) -> bool {
     }
 }
 
-/// Whether the node's value depends on nothing that the client sent but its token.
+/// Whether the node reads only `jwt` and `route`, which the client cannot choose.
 pub(super) fn is_trusted(node: &IdedExpr) -> bool {
     match &node.expr {
         Expr::Ident(name) => name == "jwt" || name == "route",

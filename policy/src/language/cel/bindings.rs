@@ -31,7 +31,7 @@ pub(super) fn bind<'v>(
     facts: Option<&'v Facts<'_>>,
     alias: Option<&'v str>,
 ) -> Result<(), Fault> {
-    let binder = Binder { context, facts, alias, loose: &analysis.loose };
+    let binder = Binder { context, facts, alias, possible_keys: &analysis.possible_keys };
     for (name, reads) in &analysis.reads.keys {
         if let Some(value) = binder.value(&mut vec![name], reads)? {
             variables.add_variable_as_val(name, value);
@@ -45,7 +45,7 @@ struct Binder<'v, 'a, 'b> {
     facts: Option<&'v Facts<'b>>,
     /// Stands in for the item's name.
     alias: Option<&'v str>,
-    loose: &'v BTreeSet<String>,
+    possible_keys: &'v BTreeSet<String>,
 }
 
 impl<'v> Binder<'v, '_, '_> {
@@ -93,7 +93,7 @@ impl<'v> Binder<'v, '_, '_> {
     fn arguments(&self, facts: &'v Facts<'_>, reads: &'v Reads) -> Result<Boxed<'v>, Fault> {
         let mut entries = Vec::new();
         if reads.has_content() {
-            for (argument, value) in facts.arguments()?.select(reads, self.loose)? {
+            for (argument, value) in facts.arguments()?.select(reads, self.possible_keys)? {
                 let value = value.zip(reads.at(&argument.name)).map(|(value, under)| json(value, under));
                 entries.push((argument.name.as_str().into(), value.unwrap_or_else(|| Ok(Box::new(CelNull)))?));
             }

@@ -162,7 +162,7 @@ impl Metered {
 
     fn operand(&mut self, node: &mut IdedExpr, rate: usize, checker: &Checker<'_>) -> Result<(), Flaw> {
         self.rewrite(node, checker)?;
-        // These are paid for as nodes or by their entries. The library also recognises its macros by them.
+        // These nodes are paid for already. Wrapping them would also hide a macro's shape from the library.
         let prepaid = match &node.expr {
             Expr::Literal(_) | Expr::List(_) | Expr::Map(_) => true,
             Expr::Ident(name) => name == "@result",
@@ -222,7 +222,7 @@ fn pass<'b, 'v>(
     args: Vec<CowVal<'b, 'v>>,
     cost: impl FnOnce(&dyn Val, usize) -> usize,
 ) -> Result<CowVal<'b, 'v>, ExecutionError> {
-    // Measuring is work too, and a macro goes on after an error.
+    // Check the budget before measuring the value, because a macro keeps looping after an error.
     pay(0)?;
     let [value, number] = <[_; 2]>::try_from(args).map_err(|_| ExecutionError::MissingArgumentOrTarget)?;
     let number = number.downcast_ref::<CelInt>().and_then(|number| usize::try_from(*number.inner()).ok());

@@ -73,7 +73,7 @@ pub(crate) struct Expression {
 struct Leaf {
     program: Metered,
     analysis: Analysis,
-    /// For a leaf that reads arguments: its operands that do not. If one of them fails, no arguments can help.
+    /// The operands that read no argument. If one fails, the leaf fails for all arguments, so lists hide the item.
     known_operands: Vec<Leaf>,
     /// It tests the item's name without a negation, so a deny also tries it on the name's lenient readings.
     tests_name: bool,
@@ -197,7 +197,7 @@ fn to_formula(tree: &IdedExpr, checker: &Checker<'_>) -> Result<Formula<Leaf>, F
                 let equals = Expr::Call(CallExpr { func_name: operators::EQUALS.into(), ..call.clone() });
                 return Ok(Formula::Not(Box::new(to_formula(&IdedExpr { id: tree.id, expr: equals }, checker)?)));
             }
-            // The condition is an exception, so it counts as negated.
+            // In `a ? false : c` and `a ? b : true`, a true `a` makes an exception, so it counts as negated.
             (operators::CONDITIONAL, [a, b, c]) if analysis::is_literal(b, false) || analysis::is_literal(c, true) => {
                 let (condition, then, otherwise) = (part(a)?, part(b)?, part(c)?);
                 return Ok(Formula::If(Box::new(Formula::Not(condition)), otherwise, then));

@@ -11,11 +11,11 @@ impl Expression {
     }
 
     /// The comparisons with a string that the other side can never be.
-    pub fn futile_comparisons(&self) -> Vec<Flaw> {
+    pub fn impossible_comparisons(&self) -> Vec<Flaw> {
         let compared = self.analyses().flat_map(|analysis| &analysis.compared);
         let flaws = compared.filter_map(|(path, text, position)| {
             let keys: Vec<_> = path.iter().map(String::as_str).collect();
-            let message = format!("`{}` {}", path.join("."), never(&keys, text)?);
+            let message = format!("`{}` {}", path.join("."), why_impossible(&keys, text)?);
             Some(Flaw { message, position: Some(*position) })
         });
         flaws.collect()
@@ -60,7 +60,7 @@ impl Expression {
     }
 }
 
-fn never(path: &[&str], text: &str) -> Option<String> {
+fn why_impossible(path: &[&str], text: &str) -> Option<String> {
     let among = |values: &[&str]| (!values.contains(&text)).then(|| format!("is only ever {}", values.join(" or ")));
     match path {
         ["mcp", "method"] => among(&Kind::ALL.map(Kind::method)),

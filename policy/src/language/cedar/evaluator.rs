@@ -70,35 +70,35 @@ pub(super) fn group_name(entity: &EntityUid) -> Option<String> {
 
 type Attributes = HashMap<String, RestrictedExpression>;
 
-pub(super) struct World<'a, 'f> {
+pub(super) struct Evaluator<'a, 'f> {
     statement: &'a Statement,
     statics: &'a StaticEntities,
     facts: &'a Facts<'f>,
-    /// The name that the item goes by here.
+    /// The item's name in this evaluation.
     name: &'a str,
-    /// Another of its names. It is still the same item, with the attributes and tags declared for that one.
-    twin: Option<&'a str>,
+    /// Another name of the same item. The attributes and tags declared for that name apply too.
+    other_name: Option<&'a str>,
     /// Each of the caller's groups also counts with its leading slash added or removed.
     respells_groups: bool,
-    /// One stage, or two if a number had to be rounded. Leaves that read no argument use the first cell.
-    stages: [OnceCell<Result<Vec<Stage>, Fault>>; 2],
+    /// One input, or two if a number had to be rounded. Leaves that read no argument use the first cell.
+    inputs: [OnceCell<Result<Vec<Input>, Fault>>; 2],
 }
 
-struct Stage {
+struct Input {
     request: Request,
     entities: Entities,
 }
 
-impl<'a, 'f> World<'a, 'f> {
+impl<'a, 'f> Evaluator<'a, 'f> {
     pub fn new(
         statement: &'a Statement,
         statics: &'a StaticEntities,
         facts: &'a Facts<'f>,
         name: &'a str,
-        twin: Option<&'a str>,
+        other_name: Option<&'a str>,
         respells_groups: bool,
     ) -> Self {
-        Self { statement, statics, facts, name, twin, respells_groups, stages: Default::default() }
+        Self { statement, statics, facts, name, other_name, respells_groups, inputs: Default::default() }
     }
 
     pub fn truth(&self, leaf: &Leaf) -> Truth {
@@ -142,8 +142,8 @@ impl<'a, 'f> World<'a, 'f> {
     /// Whether the leaf may have the other value once arguments are converted. A comparison deeper inside the leaf is
     /// assumed to change it, and so is the `_present` marker of a string that holds JSON.
     fn depends_on_conversion(&self, leaf: &Leaf, as_written: bool) -> Result<bool, Fault> {
-        let [_, with_arguments] = &self.stages;
-        let Some(Stage { request, entities }) = with_arguments.get().and_then(|stages| stages.as_ref().ok()?.first())
+        let [_, with_arguments] = &self.inputs;
+        let Some(Input { request, entities }) = with_arguments.get().and_then(|inputs| inputs.as_ref().ok()?.first())
         else {
             return Ok(false);
         };
@@ -157,12 +157,12 @@ impl<'a, 'f> World<'a, 'f> {
 
     fn ask(&self, probe: &PolicySet, with_arguments: bool) -> Result<bool, Fault> {
         static AUTHORIZER: LazyLock<Authorizer> = LazyLock::new(Authorizer::new);
-        let [without, with] = &self.stages;
-        let stages = if with_arguments { with } else { without }.get_or_init(|| self.stages(with_arguments));
+        let [without, with] = &self.inputs;
+        let inputs = if with_arguments { with } else { without }.get_or_init(|| self.inputs(with_arguments));
         let mut agreed = None;
-        for Stage { request, entities } in stages.as_ref().map_err(|fault| *fault)? {
+        for Input { request, entities } in inputs.as_ref().map_err(|fault| *fault)? {
             budget::charge(STEPS_PER_PROBE)?;
-            // The library gives up when the stack runs low, and the answer must not depend on who calls.
+            // The library fails when the stack runs low, and the answer must not depend on the caller's stack depth.
             let response =
                 stacker::maybe_grow(1 << 20, 16 << 20, || AUTHORIZER.is_authorized(request, probe, entities));
             if let Some(cedar_policy::AuthorizationError::PolicyEvaluationError(error)) =
@@ -178,16 +178,16 @@ impl<'a, 'f> World<'a, 'f> {
         agreed.ok_or(Fault::Failed)
     }
 
-    fn stages(&self, with_arguments: bool) -> Result<Vec<Stage>, Fault> {
+    fn inputs(&self, with_arguments: bool) -> Result<Vec<Input>, Fault> {
         let converter = Converter::new(Rounding::TowardZero);
-        let mut stages = vec![self.stage(&converter, with_arguments)?];
+        let mut inputs = vec![self.input(&converter, with_arguments)?];
         if converter.has_rounded() {
-            stages.push(self.stage(&Converter::new(Rounding::AwayFromZero), with_arguments)?);
+            inputs.push(self.input(&Converter::new(Rounding::AwayFromZero), with_arguments)?);
         }
-        Ok(stages)
+        Ok(inputs)
     }
 
-    fn stage(&self, converter: &Converter, with_arguments: bool) -> Result<Stage, Fault> {
+    fn input(&self, converter: &Converter, with_arguments: bool) -> Result<Input, Fault> {
         let Facts { context, kind, .. } = self.facts;
         let claims = self.claims(converter)?;
         let arguments = if with_arguments { self.arguments(converter)? } else { Attributes::new() };
@@ -198,18 +198,18 @@ impl<'a, 'f> World<'a, 'f> {
             context.caller.subject().map_or_else(|| uid("Mcpgate::Anonymous", ""), |sub| uid("Client", sub))?;
         let groups = context.caller.names(Facet::Group).filter(|_| self.statement.uses.groups).unwrap_or_default();
         budget::charge(groups.len() / 4)?;
-        // No value of a request is an entity, so a group that the policy never names cannot matter.
+        // Claims and arguments never become entities, so only the groups that the policy names can matter.
         let named = |group: &&String| self.statement.groups.contains(*group) || self.statics.groups.contains(*group);
         let respelt: Vec<_> = groups.iter().filter(|_| self.respells_groups).map(|it| with_other_slash(it)).collect();
         let groups =
             groups.iter().chain(&respelt).filter(named).map(|group| uid("Group", group)).collect::<Result<_, _>>()?;
         let action = uid("Action", action_name(*kind))?;
         let resource = uid(entity_type(*kind), self.name)?;
-        let twin = self.twin.map(|twin| uid(entity_type(*kind), twin)).transpose()?;
+        let other_name = self.other_name.map(|other_name| uid(entity_type(*kind), other_name)).transpose()?;
         let (server, namespace) = (uid("MCP", &context.route.name)?, uid("Namespace", &context.route.namespace)?);
         let mut attributes = self.item_attributes(converter)?;
         attributes.extend(arguments);
-        let declared = twin.and_then(|twin| self.statics.get(&twin));
+        let declared = other_name.and_then(|other_name| self.statics.get(&other_name));
         budget::charge(declared.map_or(0, |entity| entity.values))?;
         let tags = declared.into_iter().flat_map(|entity| entity.tags.clone()).collect();
         attributes.extend(declared.into_iter().flat_map(|entity| entity.attributes.clone()));
@@ -222,7 +222,7 @@ impl<'a, 'f> World<'a, 'f> {
         entities.add(server, Attributes::new(), Attributes::new(), vec![namespace.clone()])?;
         entities.wanted.push(namespace);
         let request = Request::new(principal, action, resource, values, None).map_err(|_| Fault::Failed)?;
-        Ok(Stage { request, entities: entities.finish()? })
+        Ok(Input { request, entities: entities.finish()? })
     }
 
     fn claims(&self, converter: &Converter) -> Result<Attributes, Fault> {
@@ -305,7 +305,7 @@ struct EntitySet<'a> {
 }
 
 impl EntitySet<'_> {
-    /// What is declared for the entity wins over what the request brings.
+    /// Adds an entity. Its static attributes and tags override those from the request.
     fn add(
         &mut self,
         uid: EntityUid,
