@@ -247,3 +247,20 @@ fn explaining_agrees() {
         assert_eq!(gate.decide(&alice(), &REQUEST, &item).reason.as_str(), "denied");
     }
 }
+
+#[test]
+fn any_cedar_expression_can_be_compared_with_an_argument() {
+    for operand in [
+        &format!("{}5", "0 + ".repeat(180)),
+        "-(-5)",
+        "(-9223372036854775808 + 9223372036854775807) * -5",
+        r#"{"if": 5, "a\n\\ é": 1}["if"]"#,
+        r#"(if "a*\"" like "a\*\"*" && !(context has "a b") && principal is Client then 5 else 6)"#,
+        r#"(if ip("10.0.0.1").isInRange(ip("10.0.0.0/8")) && [].isEmpty() && context has claim_by_id then 5 else 6)"#,
+        r#"(if principal is Client in Group::"a\"b" || resource.hasTag("x") then 6 else 5)"#,
+        r#"duration("5s").toSeconds()"#,
+    ] {
+        let gate = forbidding(&format!("context.arg_x == {operand}"));
+        assert_eq!([json!("5"), json!("6")].map(|x| passes(&gate, &x)), [false, true], "{operand}");
+    }
+}

@@ -32,8 +32,8 @@ impl Comparison {
     pub fn new(operator: BinaryOp, operands: [(&Expr, bool); 2], is_whole_leaf: bool) -> Result<Self, Flaw> {
         // The library evaluates only expressions that it parsed from text.
         let parse = |operand: &Expr| {
-            let parsed = stacker::maybe_grow(16 << 20, 32 << 20, || operand.to_string().parse::<Expression>());
-            parsed.map_err(|error| error.to_string())
+            let parse = || operand.to_string().parse::<Expression>().map_err(|error| error.to_string());
+            stacker::maybe_grow(16 << 20, 32 << 20, parse)
         };
         let [(left, converts_left), (right, converts_right)] = operands;
         let equality = Equality { converts_left, converts_right, drops_nulls: true };
@@ -42,9 +42,10 @@ impl Comparison {
 
     /// Whether the operands match only once arguments are converted. For a whole leaf, ask only if it is false.
     pub fn depends_on_conversion(&self, request: &Request, entities: &Entities) -> Result<bool, Fault> {
-        let evaluate = |operand| stacker::maybe_grow(1 << 20, 16 << 20, || eval_expression(request, entities, operand));
+        let evaluate =
+            |operand| stacker::maybe_grow(1 << 20, 16 << 20, || eval_expression(request, entities, operand).ok());
         // The leaf has a value, so an operand that fails is in a branch that was not taken.
-        let [Ok(left), Ok(right)] = self.operands.each_ref().map(evaluate) else { return Ok(false) };
+        let [Some(left), Some(right)] = self.operands.each_ref().map(evaluate) else { return Ok(false) };
         let (left, right) = (operand(&left), operand(&right));
         let mut values = entries(&left).iter().chain(entries(&right));
         let is_uniform = values.next().is_none_or(|first| values.all(|other| is_same_type(first, other)));

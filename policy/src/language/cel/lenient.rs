@@ -298,7 +298,7 @@ fn as_number<'b, 'v>(mut args: Vec<CowVal<'b, 'v>>) -> Evaluated<'b, 'v> {
 fn require_map<'b, 'v>(mut args: Vec<CowVal<'b, 'v>>) -> Evaluated<'b, 'v> {
     let value = args.pop().ok_or(ExecutionError::MissingArgumentOrTarget)?;
     let inner = value.downcast_ref::<CelOptional>().map_or(Some(value.as_ref()), CelOptional::inner);
-    if inner.is_none_or(|inner| is_map_or_null(inner)) { Ok(value) } else { Err(no_map()) }
+    if inner.is_none_or(is_map_or_null) { Ok(value) } else { Err(no_map()) }
 }
 
 fn is_map_or_null(value: &dyn Val) -> bool {
