@@ -251,7 +251,7 @@ fn explaining_agrees() {
 #[test]
 fn any_cedar_expression_can_be_compared_with_an_argument() {
     for operand in [
-        &format!("{}5", "0 + ".repeat(180)),
+        &format!("{}5", "0 + ".repeat(5)),
         "-(-5)",
         "(-9223372036854775808 + 9223372036854775807) * -5",
         r#"{"if": 5, "a\n\\ é": 1}["if"]"#,
@@ -262,5 +262,13 @@ fn any_cedar_expression_can_be_compared_with_an_argument() {
     ] {
         let gate = forbidding(&format!("context.arg_x == {operand}"));
         assert_eq!([json!("5"), json!("6")].map(|x| passes(&gate, &x)), [false, true], "{operand}");
+    }
+}
+
+#[test]
+fn a_cedar_operand_of_any_depth_never_skips_the_conversion() {
+    for depth in (0..190).step_by(9) {
+        let gate = forbidding(&format!("context.arg_x == {}5", "0 + ".repeat(depth)));
+        assert!(!passes(&gate, &json!("5")), "{depth}");
     }
 }

@@ -1,10 +1,11 @@
 //! The comparisons of a Cedar condition that could come out differently on a server that converts arguments.
 
 use cedar_policy::{
-    Entities, EvalResult, Expression, Request, eval_expression,
+    Entities, EvalResult, EvaluationError, Expression, Request, eval_expression,
     pst::{BinaryOp, Expr},
 };
 
+use super::with_stack;
 use crate::{
     diagnostic::Flaw,
     language::{
@@ -42,10 +43,14 @@ impl Comparison {
 
     /// Whether the operands match only once arguments are converted. For a whole leaf, ask only if it is false.
     pub fn depends_on_conversion(&self, request: &Request, entities: &Entities) -> Result<bool, Fault> {
-        let evaluate =
-            |operand| stacker::maybe_grow(1 << 20, 16 << 20, || eval_expression(request, entities, operand).ok());
-        // The leaf has a value, so an operand that fails is in a branch that was not taken.
-        let [Some(left), Some(right)] = self.operands.each_ref().map(evaluate) else { return Ok(false) };
+        let evaluate = |operand| match eval_expression(request, entities, operand) {
+            Ok(value) => Ok(Some(value)),
+            Err(EvaluationError::RecursionLimit(_)) => Err(Fault::Failed),
+            // The leaf has a value, so an operand with any other error is in a branch that was not taken.
+            Err(_) => Ok(None),
+        };
+        let [left, right] = with_stack(|| self.operands.each_ref().map(evaluate));
+        let (Some(left), Some(right)) = (left?, right?) else { return Ok(false) };
         let (left, right) = (operand(&left), operand(&right));
         let mut values = entries(&left).iter().chain(entries(&right));
         let is_uniform = values.next().is_none_or(|first| values.all(|other| is_same_type(first, other)));

@@ -162,9 +162,7 @@ impl<'a, 'f> Evaluator<'a, 'f> {
         let mut agreed = None;
         for Input { request, entities } in inputs.as_ref().map_err(|fault| *fault)? {
             budget::charge(STEPS_PER_PROBE)?;
-            // The library fails when the stack runs low, and the answer must not depend on the caller's stack depth.
-            let response =
-                stacker::maybe_grow(1 << 20, 16 << 20, || AUTHORIZER.is_authorized(request, probe, entities));
+            let response = super::with_stack(|| AUTHORIZER.is_authorized(request, probe, entities));
             if let Some(cedar_policy::AuthorizationError::PolicyEvaluationError(error)) =
                 response.diagnostics().errors().next()
             {

@@ -70,6 +70,11 @@ impl Cedar {
     }
 }
 
+/// Runs the library's evaluator. It fails when the stack runs low, and the answer must not depend on who calls.
+fn with_stack<T>(evaluate: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(1 << 20, 16 << 20, evaluate)
+}
+
 fn evaluate<'f>(
     statement: &Statement,
     facts: &Facts<'f>,
