@@ -5,9 +5,10 @@ mod demo;
 mod files;
 mod flags;
 mod import;
+mod matrix_page;
 mod output;
 mod process;
-mod review;
+mod review_inputs;
 mod signer;
 
 use std::process::ExitCode;
@@ -59,7 +60,7 @@ fn main() -> ExitCode {
         Command::Completions(args) => args.run(),
     };
     result.unwrap_or_else(|error| {
-        output::tell(format!("error: {error:#}"));
+        output::print_stderr(format!("error: {error:#}"));
         ExitCode::from(2)
     })
 }

@@ -11,7 +11,7 @@ pub enum Format {
     Json,
 }
 
-/// Writes to standard output. A reader that has had enough, such as `head`, is no error.
+/// Writes to standard output. It is no error if the reader, such as `head`, has closed the pipe.
 pub fn print(text: &str) -> io::Result<()> {
     match io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -20,13 +20,13 @@ pub fn print(text: &str) -> io::Result<()> {
 }
 
 pub fn json(value: &impl Serialize) -> serde_json::Result<String> {
-    // JSON escapes only the first block of control characters by itself.
+    // serde_json escapes only the control characters below U+0020.
     let text = serde_json::to_string_pretty(value)?;
     Ok(replace(&text, |c| (c != '\n' && is_invisible(c)).then(|| format!("\\u{:04x}", u32::from(c)))) + "\n")
 }
 
-/// One line on standard error. If that is closed, there is no one left to tell.
-pub fn tell(line: impl ToString) {
+/// Writes one line to standard error. A failure is ignored, since there is nowhere to report it.
+pub fn print_stderr(line: impl ToString) {
     writeln!(io::stderr(), "{}", plain(&line.to_string())).ok();
 }
 
@@ -48,17 +48,17 @@ fn replace(text: &str, escape: impl Fn(char) -> Option<String>) -> String {
     escaped
 }
 
-/// For a terminal, on one line.
+/// Escapes text for one line of a terminal.
 pub fn plain(text: &str) -> String {
     replace(text, |c| is_invisible(c).then(|| c.escape_default().to_string()))
 }
 
-/// For HTML and XML, in text or in a quoted attribute.
+/// Escapes text for HTML and XML, in content or in a quoted attribute.
 pub fn markup(text: &str) -> String {
     replace(&plain(text), |c| "&<>\"'".contains(c).then(|| format!("&#{};", u32::from(c))))
 }
 
-/// For Markdown, also in a table's cell. As code, a name cannot become a link or a mention.
+/// Formats a name as Markdown code, so that it cannot become a link or a mention. It is safe in a table's cell.
 pub fn markdown_name(text: &str) -> String {
     let text = plain(text);
     if text.trim().is_empty() || text.contains(['`', '|', '\\', '<', '[']) {
@@ -68,7 +68,7 @@ pub fn markdown_name(text: &str) -> String {
     }
 }
 
-/// For Markdown prose that may quote names. It becomes code if one of them could be read as markup.
+/// Formats a sentence that may quote names. The whole sentence becomes code if a word could be read as Markdown.
 pub fn markdown(text: &str) -> String {
     let is_word = |word: &str| {
         let bare = word.trim_matches(['(', ')', ',', '.', ';', ':']);
@@ -106,7 +106,7 @@ pub fn table(rows: &[Vec<String>]) -> String {
     rows.iter().map(line).collect()
 }
 
-/// `1 error`, `2 errors`.
+/// A number with its noun, such as `1 error` or `2 errors`.
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

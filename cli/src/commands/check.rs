@@ -1,3 +1,5 @@
+//! `mcpgate check`: reports errors and likely mistakes in resources.
+
 use std::process::ExitCode;
 
 use mcpgate_policy::Environment;

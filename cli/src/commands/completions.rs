@@ -1,3 +1,5 @@
+//! `mcpgate completions`: prints a shell's completion script.
+
 use std::process::ExitCode;
 
 use clap::CommandFactory;

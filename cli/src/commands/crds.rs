@@ -1,3 +1,5 @@
+//! `mcpgate crds`: prints the CustomResourceDefinitions.
+
 use std::process::ExitCode;
 
 use crate::output;

@@ -1,3 +1,5 @@
+//! `mcpgate demo`: runs a gateway with a sample server and issuer, and shows some calls.
+
 use std::{
     net::{Ipv4Addr, SocketAddr},
     process::ExitCode,
@@ -80,7 +82,7 @@ impl Args {
     }
 }
 
-/// One caller's list and two calls, as they really went.
+/// Sends a list and two calls as one caller, and describes the answers.
 async fn show(gateway: SocketAddr, token: &str) -> anyhow::Result<String> {
     let (status, list) = client::request(gateway, Some(token), "tools/list", json!({})).await?;
     let tools = list

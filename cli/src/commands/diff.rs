@@ -1,21 +1,18 @@
-use std::{path::PathBuf, process::ExitCode};
+//! `mcpgate diff`: prints who gains and who loses access by a change.
 
-use anyhow::ensure;
+use std::{io::BufReader, path::PathBuf, process::ExitCode, slice};
+
+use anyhow::{Context, ensure};
+use mcpgate_review::{Change, ChangedCall, Diff, Samples, SkipReason};
 use serde_json::{Value, json};
 
 use crate::{
+    files::paths,
     output::{self, count, markdown, markdown_name, markdown_table},
-    review::{
-        Review,
-        catalogue::CatalogueArgs,
-        changes::{Change, Changes, Sample},
-        personas::CallersArgs,
-        query::Word,
-        replay::{Call, Replay},
-    },
+    review_inputs::{self, CallersArgs, CatalogueArgs},
 };
 
-/// A comment on a pull request has a limited size.
+/// The most rows in a table of the Markdown report, which must fit in a comment on a pull request.
 const MAX_ROWS: usize = 100;
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
@@ -62,63 +59,75 @@ impl Args {
             .flatten()
             .filter(|path| *path == "-");
         ensure!(piped.count() < 2, "standard input can be read only once");
-        let (mut old, mut new) =
-            (Review::load(std::slice::from_ref(&self.old))?, Review::load(std::slice::from_ref(&self.new))?);
-        ensure!(
-            !old.routes.is_empty() || !new.routes.is_empty(),
-            "neither version has an McpRoute, so no access can be compared"
-        );
+        let load = |path| review_inputs::load(slice::from_ref(path));
+        let (mut old, mut new) = (load(&self.old)?, load(&self.new)?);
         let (personas, catalogue) = (self.callers.load()?, self.catalogue.load()?);
-        [&mut old, &mut new].into_iter().for_each(|review| review.learn(catalogue.as_ref()));
-        let only =
-            self.route.as_deref().map(|name| new.route(Some(name)).or_else(|_| old.route(Some(name)))).transpose()?;
-        let only = only.map(|route| route.key.as_str());
-        catalogue
-            .iter()
-            .try_for_each(|catalogue| catalogue.check_backends(old.routes.values().chain(new.routes.values())))?;
-        let sample = Sample { personas: personas.as_deref(), catalogue: catalogue.as_ref() };
+        [&mut old, &mut new].into_iter().for_each(|review| review.set_catalogue(catalogue.as_ref()));
+        let samples = Samples { personas: personas.as_deref(), catalogue: catalogue.as_ref() };
 
-        let changes = Changes::between(&old, &new, only, sample);
-        let replay = self.audit_log.as_deref().map(|log| Replay::run(log, &old, &new, only, sample)).transpose()?;
-        let widens = !changes.gains.is_empty()
-            || replay.iter().flat_map(|r| r.changed.keys()).any(|call| call.after == Word::Allow);
-        let may_widen = widens || changes.not_compared.iter().any(|caveat| caveat.may_widen);
+        let mut diff = Diff::new(&old, &new, self.route.as_deref(), samples)?;
+        if let Some(log) = &self.audit_log {
+            let replayed = diff.replay_log(BufReader::new(paths::open(log)?));
+            replayed.with_context(|| format!("cannot read {}", paths::name(log)))?;
+        }
+        for caveat in diff.not_compared.iter_mut().filter(|caveat| caveat.is_over_limit) {
+            caveat.message += "; give --callers or --catalogue";
+        }
         output::print(&match self.output {
-            Format::Markdown => report(&changes, replay.as_ref(), sample, widens, may_widen),
-            Format::Json => output::json(&json!({
-                "widens": widens,
-                "mayWiden": may_widen,
-                "gains": changes.gains,
-                "losses": changes.losses,
-                "notCompared": changes.not_compared,
-                "replay": replay.as_ref().map(replay_json),
-            }))?,
+            Format::Markdown => as_markdown(&diff, samples),
+            Format::Json => output::json(&as_json(&diff))?,
         })?;
-        Ok(ExitCode::from(u8::from(new.has_errors || (self.fail_on_widening && may_widen))))
+        Ok(ExitCode::from(u8::from(new.has_errors || (self.fail_on_widening && diff.may_widen()))))
     }
 }
 
-fn replay_json(replay: &Replay) -> Value {
-    let changed: Vec<Value> =
-        replay.changed.iter().map(|(call, times)| json!({"call": call, "count": times})).collect();
-    let skipped: Vec<Value> =
-        replay.skipped.iter().map(|(why, times)| json!({"reason": why, "count": times})).collect();
-    json!({"replayed": replay.replayed, "changed": changed, "skipped": skipped})
+/// Why some lines of the audit log were skipped, and which flag would help.
+fn describe(reason: SkipReason) -> &'static str {
+    match reason {
+        SkipReason::NeedsPdp => "a decision point would have to be asked",
+        SkipReason::NotReproduced => "the old resources do not give the recorded decision",
+        SkipReason::NeedsArguments => {
+            "the policies read arguments, which the gateway records only with --audit-arguments"
+        }
+        SkipReason::NeedsClaims => {
+            "the policies read claims that records do not hold; describe their callers with --callers"
+        }
+        SkipReason::NeedsAnnotations => "the tool's mode decides; give its annotations with --catalogue",
+        SkipReason::UnknownRoute => "their route is not in the old resources",
+        SkipReason::NoItem => "they are not a call, a get or a read",
+        SkipReason::NotARecord => "they are not audit records",
+    }
 }
 
-fn report(changes: &Changes, replay: Option<&Replay>, sample: Sample<'_>, widens: bool, may_widen: bool) -> String {
-    let verdict = match (widens, may_widen) {
+fn as_json(diff: &Diff<'_>) -> Value {
+    let replay = diff.replay.as_ref().map(|replay| {
+        let changed: Vec<_> =
+            replay.changed.iter().map(|(call, times)| json!({"call": call, "count": times})).collect();
+        let skipped: Vec<_> =
+            replay.skipped.iter().map(|(why, times)| json!({"reason": describe(*why), "count": times})).collect();
+        json!({"replayed": replay.replayed, "changed": changed, "skipped": skipped})
+    });
+    json!({
+        "widens": diff.widens(),
+        "mayWiden": diff.may_widen(),
+        "gains": diff.gains,
+        "losses": diff.losses,
+        "notCompared": diff.not_compared,
+        "replay": replay,
+    })
+}
+
+fn as_markdown(diff: &Diff<'_>, samples: Samples<'_>) -> String {
+    let replay = diff.replay.as_ref();
+    let verdict = match (diff.widens(), diff.may_widen()) {
         (true, _) => "Access widens",
         (false, true) => "Access may widen",
         (false, false) => "No one was found to gain access",
     };
-    let mut text = format!(
-        "## Access changes\n\n**{verdict}.** Gained: {}. Lost: {}.\n",
-        changes.gains.len(),
-        changes.losses.len()
-    );
+    let mut text =
+        format!("## Access changes\n\n**{verdict}.** Gained: {}. Lost: {}.\n", diff.gains.len(), diff.losses.len());
     for (title, list) in
-        [("Gained", &changes.gains), ("Lost", &changes.losses)].into_iter().filter(|(_, list)| !list.is_empty())
+        [("Gained", &diff.gains), ("Lost", &diff.losses)].into_iter().filter(|(_, list)| !list.is_empty())
     {
         let row = |change: &Change| {
             let names = [&change.route, &change.caller, &change.label].map(|name| markdown_name(name));
@@ -136,7 +145,7 @@ fn report(changes: &Changes, replay: Option<&Replay>, sample: Sample<'_>, widens
             "\n### Audit log\n\n{} replayed, {differing} decided otherwise.\n",
             count(replay.replayed, "record")
         );
-        let row = |(call, times): (&Call, &usize)| {
+        let row = |(call, times): (&ChangedCall, &usize)| {
             let names = [&call.route, &call.subject, &call.name].map(|name| markdown_name(name));
             let words = [&times.to_string(), call.before.as_str(), call.after.as_str(), &call.reason].map(markdown);
             [&names[..], &words].concat()
@@ -149,19 +158,19 @@ fn report(changes: &Changes, replay: Option<&Replay>, sample: Sample<'_>, widens
         }
     }
     text += "\n### Not compared\n\n";
-    for caveat in changes.not_compared.iter().take(MAX_ROWS) {
+    for caveat in diff.not_compared.iter().take(MAX_ROWS) {
         let weight = if caveat.may_widen { " **This may widen access.**" } else { "" };
         text += &format!("- {}: {}.{weight}\n", markdown_name(&caveat.route), markdown(&caveat.message));
     }
-    if changes.not_compared.len() > MAX_ROWS {
-        text += &format!("- And {} more; `-o json` has them all.\n", changes.not_compared.len() - MAX_ROWS);
+    if diff.not_compared.len() > MAX_ROWS {
+        text += &format!("- And {} more; `-o json` has them all.\n", diff.not_compared.len() - MAX_ROWS);
     }
     for (why, times) in replay.iter().flat_map(|replay| &replay.skipped) {
-        text += &format!("- {} of the audit log: {why}.\n", count(*times, "line"));
+        text += &format!("- {} of the audit log: {}.\n", count(*times, "line"), describe(*why));
     }
     let callers =
-        if sample.personas.is_some() { "those in the callers file" } else { "those made from the policies' subjects" };
-    let items = if sample.catalogue.is_some() {
+        if samples.personas.is_some() { "those in the callers file" } else { "those made from the policies' subjects" };
+    let items = if samples.catalogue.is_some() {
         "those in the catalogue"
     } else {
         "those made from the policies' patterns, where `*` is any other text"

@@ -1,9 +1,14 @@
+//! `mcpgate explain`: prints the decision on one request, and why.
+
 use std::{net::IpAddr, process::ExitCode};
 
 use anyhow::{Context, ensure};
 use mcpgate_policy::{
-    Arguments, Caller, Finding, Step,
+    Arguments, Caller,
     config::{Auth, Effect},
+};
+use mcpgate_review::{
+    Answer, Decision, Explanation, HttpRequest, Item, Mode, PdpAnswer, Query, Review, Route, RuleResult, RuleTrace,
 };
 use serde_json::{Value, json};
 
@@ -11,12 +16,38 @@ use crate::{
     flags,
     output::{self, Format},
     process,
-    review::{
-        Review, Route,
-        catalogue::CatalogueArgs,
-        query::{Answer, Http, Mode, PdpAnswer, Query, Thing, Word},
-    },
+    review_inputs::{self, CatalogueArgs},
 };
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum ModeFlag {
+    Read,
+    Write,
+}
+
+impl From<ModeFlag> for Mode {
+    fn from(flag: ModeFlag) -> Self {
+        match flag {
+            ModeFlag::Read => Self::Read,
+            ModeFlag::Write => Self::Write,
+        }
+    }
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum PdpFlag {
+    Allow,
+    Deny,
+}
+
+impl From<PdpFlag> for PdpAnswer {
+    fn from(flag: PdpFlag) -> Self {
+        match flag {
+            PdpFlag::Allow => Self::Allow,
+            PdpFlag::Deny => Self::Deny,
+        }
+    }
+}
 
 /// Show the decision on one request, and why
 #[derive(clap::Args)]
@@ -51,7 +82,7 @@ pub struct Args {
     args: Option<String>,
     /// The mode that the tool's readOnlyHint gives it; the route's modes win over it [default: write]
     #[arg(long, value_enum)]
-    mode: Option<Mode>,
+    mode: Option<ModeFlag>,
     /// The tool's annotations: a JSON object, or @FILE
     #[arg(long, value_name = "JSON")]
     annotations: Option<String>,
@@ -62,7 +93,7 @@ pub struct Args {
     catalogue: CatalogueArgs,
     /// What to take a decision point's answer to be; none is ever asked
     #[arg(long, value_enum)]
-    pdp: Option<PdpAnswer>,
+    pdp: Option<PdpFlag>,
     /// The gateway's public URL, on which a token's audience may depend
     #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:8080")]
     public_url: String,
@@ -94,9 +125,9 @@ struct RequestArgs {
 }
 
 impl RequestArgs {
-    fn to_http(&self) -> anyhow::Result<Http> {
+    fn to_http(&self) -> anyhow::Result<HttpRequest> {
         let (method, path, host) = (self.method.clone(), self.path.clone(), self.host.clone());
-        let mut http = Http { method, path, host, source: self.source, ..Http::default() };
+        let mut http = HttpRequest { method, path, host, source: self.source, ..HttpRequest::default() };
         for header in &self.headers {
             let (name, value) = header.split_once(':').context("--header must have the form NAME:VALUE")?;
             let entry = http.headers.entry(name.trim().to_ascii_lowercase());
@@ -113,37 +144,36 @@ impl Args {
         // The engine gets the text as it was written, with its numbers unrounded.
         let arguments = self.args.as_deref().map(flags::text_or_file).transpose()?;
         object("--args", &arguments)?;
-        let thing = Thing::one_of([&self.tool, &self.prompt, &self.resource])?.map(|thing| {
-            Thing { backend: self.backend.clone(), ..thing }.annotated(annotations.unwrap_or_default(), self.mode)
+        let item = Item::one_of([&self.tool, &self.prompt, &self.resource])?.map(|item| {
+            let mode = self.mode.map(Mode::from);
+            Item { backend: self.backend.clone(), ..item }.annotated(annotations.unwrap_or_default(), mode)
         });
-        let (mut review, catalogue) = (Review::load(&self.resources.paths)?, self.catalogue.load()?);
-        catalogue.iter().try_for_each(|catalogue| catalogue.check_backends(review.routes.values()))?;
-        review.learn(catalogue.as_ref());
+        let mut review = review_inputs::load(&self.resources.paths)?;
+        self.catalogue.apply(&mut review)?;
         let route = review.route(self.route.as_deref())?;
         route.check_backend(self.backend.as_deref())?;
-        ensure!(thing.is_some() || route.is_http(), "give --tool, --prompt or --resource");
+        ensure!(item.is_some() || route.is_http(), "give --tool, --prompt or --resource");
 
         let (caller, rejection) = match self.verify(&review, route)? {
             Some(Ok(caller)) => (Some(caller), None),
-            Some(Err(why)) => {
-                (None, Some(Answer::refusal("invalid_token", format!("the token is not accepted: {why}"))))
-            }
+            Some(Err(why)) => (None, Some(why)),
             None => (claims.map(|claims| route.caller(claims)), None),
         };
-        let query = Query {
+        let mut explanation = route.explain(Query {
             caller: caller.as_ref(),
-            thing: thing.as_ref(),
+            item: item.as_ref(),
             arguments: Arguments::Given(arguments.as_deref()),
             http: &self.request.to_http()?,
-            pdp: self.pdp,
-        };
-        let (answer, steps) = rejection.map_or_else(|| route.explain(query), |answer| (answer, Vec::new()));
-        let listed = thing.as_ref().and_then(|_| route.lists(query));
+            pdp: self.pdp.map(PdpAnswer::from),
+        });
+        if let Some(why) = rejection {
+            explanation = explanation.with_rejected_token(&why);
+        }
         output::print(&match self.output {
-            Format::Json => output::json(&as_json(route, &answer, listed, &steps))?,
-            Format::Text => as_text(&answer, listed, &steps),
+            Format::Json => output::json(&as_json(route, &explanation))?,
+            Format::Text => as_text(&explanation),
         })?;
-        Ok(ExitCode::from(u8::from(answer.word != Word::Allow)))
+        Ok(ExitCode::from(u8::from(explanation.answer.decision != Decision::Allow)))
     }
 
     /// The token's holder or why it is refused, if there is a token and the route reads one.
@@ -151,69 +181,56 @@ impl Args {
         let reads_tokens = route.config.auth != Auth::Unauthenticated && route.config.unavailable.is_none();
         let Some(token) = self.token.as_deref().filter(|_| reads_tokens) else { return Ok(None) };
         let token = flags::text_or_file(token)?;
-        let url = review.config.public_urls(&self.public_url).remove(route.key.as_str()).unwrap_or_default();
+        let url = review.public_url(route, &self.public_url);
         let verified = mcpgate_gateway::verify_token(&route.issuers, &url, token.trim_start_matches("Bearer "));
         Ok(Some(process::runtime()?.block_on(verified)))
     }
 }
 
-fn effect(step: &Step) -> &'static str {
-    if step.effect == Effect::Allow { "allow" } else { "deny" }
-}
-
-fn as_text(answer: &Answer, listed: Option<bool>, steps: &[Step]) -> String {
+fn as_text(Explanation { answer, listed, rules }: &Explanation) -> String {
     let line = |answer: &Answer| {
-        let word = match answer.word {
-            Word::Allow => "allow",
-            Word::Pdp => "undecided",
-            Word::Deny | Word::StepUp => "deny",
+        let word = match answer.decision {
+            Decision::Allow => "allow",
+            Decision::Pdp => "undecided",
+            Decision::Deny | Decision::StepUp => "deny",
         };
         output::plain(&format!("{word}: {}", answer.why())) + "\n"
     };
     let mut text = line(answer);
     text.extend(answer.dry_run.iter().map(|other| format!("With DryRun policies enforced, {}", line(other))));
-    if listed == Some(true) && answer.word == Word::Deny {
+    if *listed == Some(true) && answer.decision == Decision::Deny {
         text += "The item is listed, because other arguments could get it allowed.\n";
     }
-    for steps in steps.chunk_by(|a, b| a.policy == b.policy) {
-        let row = |step: &Step| {
-            let finding = match &step.finding {
-                Finding::Matched => "matches".to_owned(),
-                Finding::Missed(field) => format!("no match: {field}"),
-                Finding::Failed(field, why) => format!("error in {field}: {why}"),
-                Finding::Depends => "depends on the arguments".to_owned(),
-                Finding::Remote => "only the decision point can tell".to_owned(),
-            };
-            let name = if *step.rule == step.field { "" } else { &step.rule };
-            vec![String::new(), step.field.clone(), name.to_owned(), effect(step).to_owned(), finding]
-        };
+    for rules in rules.chunk_by(|a, b| a.policy == b.policy) {
         let heading =
-            steps.first().map(|step| format!("{}{}", step.policy, if step.dry_run { " (DryRun)" } else { "" }));
+            rules.first().map(|rule| format!("{}{}", rule.policy, if rule.dry_run { " (DryRun)" } else { "" }));
         text += &format!("\n{}\n", output::plain(&heading.unwrap_or_default()));
-        text += &output::table(&steps.iter().map(row).collect::<Vec<_>>());
+        text += &output::table(&rules.iter().map(as_row).collect::<Vec<_>>());
     }
     text
 }
 
-fn as_json(route: &Route, answer: &Answer, listed: Option<bool>, steps: &[Step]) -> Value {
-    let decision = |answer: &Answer| if answer.word == Word::Allow { "allow" } else { "deny" };
-    let step = |step: &Step| {
-        let (result, field, error) = match &step.finding {
-            Finding::Matched => ("match", None, None),
-            Finding::Missed(field) => ("noMatch", Some(field), None),
-            Finding::Failed(field, why) => ("error", Some(field), Some(why)),
-            Finding::Depends => ("depends", None, None),
-            Finding::Remote => ("pdp", None, None),
-        };
-        json!({
-            "policy": step.policy, "field": step.field, "rule": step.rule, "effect": effect(step),
-            "dryRun": step.dry_run, "result": result, "failedField": field, "error": error,
-        })
+fn as_row(trace: &RuleTrace) -> Vec<String> {
+    let failed_field = trace.failed_field.unwrap_or_default();
+    let result = match trace.result {
+        RuleResult::Match => "matches".to_owned(),
+        RuleResult::NoMatch => format!("no match: {failed_field}"),
+        RuleResult::Error => format!("error in {failed_field}: {}", trace.error.as_deref().unwrap_or_default()),
+        RuleResult::Depends => "depends on the arguments".to_owned(),
+        RuleResult::Pdp => "only the decision point can tell".to_owned(),
     };
+    let name = if trace.rule == trace.field { "" } else { &trace.rule };
+    let effect = if trace.effect == Effect::Allow { "allow" } else { "deny" };
+    vec![String::new(), trace.field.clone(), name.to_owned(), effect.to_owned(), result]
+}
+
+/// As in the audit log, `decision` is only ever `allow` or `deny`.
+fn as_json(route: &Route, Explanation { answer, listed, rules }: &Explanation) -> Value {
+    let decision = |answer: &Answer| if answer.decision == Decision::Allow { "allow" } else { "deny" };
     json!({
         "decision": decision(answer),
         "reason": answer.reason,
-        "message": answer.cause,
+        "message": answer.message,
         "route": route.key,
         "policy": answer.policy,
         "rule": answer.rule,
@@ -221,6 +238,6 @@ fn as_json(route: &Route, answer: &Answer, listed: Option<bool>, steps: &[Step])
         "dryRun": answer.dry_run.as_ref().map(|other| {
             json!({"decision": decision(other), "reason": other.reason, "policy": other.policy, "rule": other.rule})
         }),
-        "rules": steps.iter().map(step).collect::<Vec<_>>(),
+        "rules": rules,
     })
 }

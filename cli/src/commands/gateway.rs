@@ -1,3 +1,5 @@
+//! `mcpgate gateway`: runs a gateway that gets its configuration from an operator.
+
 use std::{net::Ipv4Addr, process::ExitCode};
 
 use mcpgate_gateway::{Gateway, Options, Subscription};

@@ -1,3 +1,5 @@
+//! `mcpgate import`: prints another gateway's configuration as mcpgate resources.
+
 use std::{path::PathBuf, process::ExitCode};
 
 use serde_json::json;
@@ -40,8 +42,8 @@ pub struct Args {
 impl Args {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let draft = import(self.from, Source::read(&self.file)?, self.route)?;
-        draft.warnings.iter().for_each(|warning| output::tell(format!("warning: {warning}")));
-        draft.todos.iter().for_each(|todo| output::tell(format!("to do: {todo}")));
+        draft.warnings.iter().for_each(|warning| output::print_stderr(format!("warning: {warning}")));
+        draft.todos.iter().for_each(|todo| output::print_stderr(format!("to do: {todo}")));
         output::print(&match self.output {
             Format::Yaml => draft.to_yaml()?,
             Format::Json => output::json(&json!({"apiVersion": "v1", "kind": "List", "items": draft.resources}))?,

@@ -1,19 +1,15 @@
+//! `mcpgate matrix`: prints who can use what on a route.
+
 use std::process::ExitCode;
 
-use anyhow::ensure;
+use anyhow::anyhow;
 use mcpgate_policy::config::Backend;
+use mcpgate_review::{Access, Error, Matrix, Row, Samples};
 
 use crate::{
-    flags,
+    flags, matrix_page,
     output::{self, markdown_name},
-    review::{
-        Review,
-        catalogue::CatalogueArgs,
-        grid::{Access, Grid, MAX_CELLS, Row},
-        page,
-        personas::{self, CallersArgs},
-        samples,
-    },
+    review_inputs::{self, CallersArgs, CatalogueArgs},
 };
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
@@ -54,35 +50,32 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let (mut review, catalogue) = (Review::load(&self.resources.paths)?, self.catalogue.load()?);
-        review.learn(catalogue.as_ref());
-        let route = review.route(self.route.as_deref())?;
-        ensure!(!route.is_http(), "{} is an Http route, which has no tools; use explain or test", route.key);
-        let personas = self.callers.load()?.unwrap_or_else(|| personas::named_by(&[route]));
-        catalogue.iter().try_for_each(|catalogue| catalogue.check_backends([route].into_iter()))?;
-        let things =
-            catalogue.as_ref().map_or_else(|| samples::named_by(&[route], false), |catalogue| catalogue.on(route));
-        ensure!(
-            personas.len() * things.len() <= MAX_CELLS,
-            "a matrix is limited to {MAX_CELLS} cells; narrow it with --callers or --catalogue"
-        );
-        for thing in things.iter().filter(|thing| route.makes_too_long(thing)) {
-            output::tell(format!(
+        let (mut review, catalogue) = (review_inputs::load(&self.resources.paths)?, self.catalogue.load()?);
+        review.set_catalogue(catalogue.as_ref());
+        let (route, personas) = (review.route(self.route.as_deref())?, self.callers.load()?);
+        let samples = Samples { personas: personas.as_deref(), catalogue: catalogue.as_ref() };
+        let matrix = Matrix::new(route, samples).map_err(|error| match error {
+            Error::NotAnMcpRoute(_) => anyhow!("{error}; use explain or test"),
+            Error::TooManyCells(_) => anyhow!("{error}; narrow it with --callers or --catalogue"),
+            _ => error.into(),
+        })?;
+        for row in matrix.rows.iter().filter(|row| row.name_is_too_long) {
+            output::print_stderr(format!(
                 "warning: the prefix takes the tool {:?} past {} characters, which model APIs refuse",
-                thing.name,
+                row.name,
                 Backend::MAX_TOOL_NAME
             ));
         }
-        let grid = Grid::new(route, &personas, &things, catalogue.is_none());
-        let used = |access: &Access| grid.rows.iter().flat_map(|row| &row.cells).any(|cell| cell.access == *access);
+        let used = |access: &Access| matrix.rows.iter().flat_map(|row| &row.cells).any(|cell| cell.access == *access);
         let legend: Vec<String> =
             Access::ALL.into_iter().filter(used).map(|a| format!("{}: {}", a.word(), a.meaning())).collect();
         let lines = |name: fn(&str) -> String| {
             let line = |row: &Row| {
                 [name(&row.label)].into_iter().chain(row.cells.iter().map(|c| c.access.word().into())).collect()
             };
-            let header: Vec<String> = [&grid.route].into_iter().chain(&grid.callers).map(|text| name(text)).collect();
-            (header, grid.rows.iter().map(line).collect::<Vec<Vec<String>>>())
+            let header: Vec<String> =
+                [&matrix.route].into_iter().chain(&matrix.callers).map(|text| name(text)).collect();
+            (header, matrix.rows.iter().map(line).collect::<Vec<Vec<String>>>())
         };
         output::print(&match self.output {
             Format::Text => {
@@ -93,8 +86,8 @@ impl Args {
                 let (header, rows) = lines(markdown_name);
                 format!("{}\n{}\n", output::markdown_table(&header, rows), legend.join("; "))
             }
-            Format::Html => page::render(&grid),
-            Format::Json => output::json(&grid)?,
+            Format::Html => matrix_page::render(&matrix),
+            Format::Json => output::json(&matrix)?,
         })?;
         Ok(ExitCode::from(u8::from(review.has_errors)))
     }

@@ -1,3 +1,5 @@
+//! `mcpgate operator`: runs the Kubernetes operator.
+
 use std::process::ExitCode;
 
 use mcpgate_operator::Options;

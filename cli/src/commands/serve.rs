@@ -1,3 +1,5 @@
+//! `mcpgate serve`: runs a gateway from files, and reloads them.
+
 use std::{
     path::{Path, PathBuf},
     process::ExitCode,
@@ -63,8 +65,8 @@ impl Args {
         };
         let loader = Loader { paths: self.resources.paths, session_keys, request_state };
         let fingerprint = Fingerprint::of(&loader.paths);
-        let Some(config) = loader.load(|problem| output::tell(problem))? else {
-            output::tell("error: not starting, because the resources have errors");
+        let Some(config) = loader.load(|problem| output::print_stderr(problem))? else {
+            output::print_stderr("error: not starting, because the resources have errors");
             return Ok(ExitCode::FAILURE);
         };
         process::runtime()?.block_on(async {
@@ -103,7 +105,7 @@ struct Loader {
 }
 
 impl Loader {
-    /// Nothing if the resources have an error.
+    /// The configuration, unless the resources have an error.
     fn load(&self, report: impl Fn(&Problem)) -> anyhow::Result<Option<Config>> {
         let (compiled, problems) = Files::load(&self.paths)?.compile(&Environment::Files);
         problems.iter().for_each(report);

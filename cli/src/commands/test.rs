@@ -1,17 +1,18 @@
-use std::{fs, path::PathBuf, process::ExitCode};
+//! `mcpgate test`: runs test files and reports their results.
 
-use anyhow::{Context, ensure};
+use std::{collections::BTreeSet, fs, path::PathBuf, process::ExitCode};
+
+use anyhow::{Context, anyhow, ensure};
+use mcpgate_policy::Segment;
+use mcpgate_review::{InvalidTest, RuleId, TestFile, TestResult, TestRun};
+use serde::Serialize;
 use serde_json::json;
 
 use crate::{
-    files::{Document, Source, paths},
+    files::{Document, Files, Source, paths},
     flags,
     output::{self, count, markup, plain},
-    review::{
-        Review,
-        catalogue::CatalogueArgs,
-        suite::{Outcome, Run},
-    },
+    review_inputs::{self, CatalogueArgs},
 };
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
@@ -56,68 +57,91 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let (mut review, catalogue) = (Review::load(&self.resources.paths)?, self.catalogue.load()?);
-        catalogue.iter().try_for_each(|catalogue| catalogue.check_backends(review.routes.values()))?;
-        review.learn(catalogue.as_ref());
-        let mut run = Run::new(&review);
-        let named = self.named_suites()?;
-        (if self.tests.is_empty() { &review.files.tests } else { &named })
-            .iter()
-            .try_for_each(|suite| run.add(suite))?;
-        ensure!(!run.outcomes.is_empty(), "there are no tests; `mcpgate test --help` shows a file of them");
-        let failed = run.outcomes.iter().filter(|outcome| outcome.failure.is_some()).count();
-        let passed = run.outcomes.len() - failed;
+        let files = Files::load(&self.resources.paths)?;
+        let mut review = review_inputs::compile(&files)?;
+        self.catalogue.apply(&mut review)?;
+        let (mut run, mut tests) = (TestRun::new(&review), Vec::new());
+        for document in if self.tests.is_empty() { files.tests } else { self.named_test_files()? } {
+            tests.extend(run_file(&mut run, &document)?);
+        }
+        ensure!(!tests.is_empty(), "there are no tests; `mcpgate test --help` shows a file of them");
+        let failed = count_failures(&tests);
+        let passed = tests.len() - failed;
         if let Some(path) = &self.junit {
-            fs::write(path, junit(&run.outcomes)).with_context(|| format!("cannot write {}", path.display()))?;
+            fs::write(path, junit(&tests)).with_context(|| format!("cannot write {}", path.display()))?;
         }
         output::print(&match self.output {
             Format::Text => {
-                format!("{}{}: {passed} passed, {failed} failed\n", text(&run), count(run.outcomes.len(), "test"))
+                format!(
+                    "{}{}: {passed} passed, {failed} failed\n",
+                    text(&tests, &run.unreached),
+                    count(tests.len(), "test")
+                )
             }
-            Format::Json => output::json(
-                &json!({"passed": passed, "failed": failed, "tests": run.outcomes, "unreached": run.unreached}),
-            )?,
-            Format::Junit => junit(&run.outcomes),
+            Format::Json => {
+                output::json(&json!({"passed": passed, "failed": failed, "tests": tests, "unreached": run.unreached}))?
+            }
+            Format::Junit => junit(&tests),
         })?;
         let unreached = self.fail_on_unreached && !run.unreached.is_empty();
         Ok(ExitCode::from(u8::from(failed > 0 || review.has_errors || unreached)))
     }
 
-    /// A folder may hold resources and other files beside its tests, but a file that is named must be tests.
-    fn named_suites(&self) -> anyhow::Result<Vec<Document>> {
-        let mut suites = Vec::new();
+    /// The test files that the arguments name. In a folder, other files are skipped.
+    fn named_test_files(&self) -> anyhow::Result<Vec<Document>> {
+        let mut found = Vec::new();
         for path in paths::expand(&self.tests)? {
             let documents = Source::read(&path)?.documents()?.into_iter();
-            suites.extend(documents.filter(|document| self.tests.contains(&path) || document.is_suite()));
+            found.extend(documents.filter(|document| self.tests.contains(&path) || document.is_test_file()));
         }
-        Ok(suites)
+        Ok(found)
     }
 }
 
-fn text(run: &Run<'_>) -> String {
-    let failures = run
-        .outcomes
-        .iter()
-        .filter_map(|test| Some(format!("{}: FAIL {}: {}", test.place, test.name, test.failure.as_ref()?)));
-    let unreached = run.unreached.iter().map(|id| {
+/// A test's result, with where the test is written.
+#[derive(Serialize)]
+struct PlacedResult {
+    file: String,
+    /// `file:line:column`.
+    place: String,
+    #[serde(flatten)]
+    result: TestResult,
+}
+
+fn run_file(run: &mut TestRun<'_>, document: &Document) -> anyhow::Result<Vec<PlacedResult>> {
+    TestFile::check_version(&document.value()).with_context(|| document.file().to_owned())?;
+    let place = |index| document.place(&[Segment::Key("tests".into()), Segment::Index(index)]);
+    let results = run.run(&document.read()?);
+    let results = results.map_err(|InvalidTest { index, error }| anyhow!("{}: {error}", place(index)))?;
+    let placed = |(index, result)| PlacedResult { file: document.file().into(), place: place(index), result };
+    Ok(results.into_iter().enumerate().map(placed).collect())
+}
+
+fn count_failures(tests: &[PlacedResult]) -> usize {
+    tests.iter().filter(|test| test.result.failure.is_some()).count()
+}
+
+fn text(tests: &[PlacedResult], unreached: &BTreeSet<RuleId>) -> String {
+    let failures = tests.iter().filter_map(|PlacedResult { place, result, .. }| {
+        Some(format!("{place}: FAIL {}: {}", result.name, result.failure.as_ref()?))
+    });
+    let unreached = unreached.iter().map(|id| {
         let name = if id.rule == id.field { String::new() } else { format!(" ({})", id.rule) };
         format!("no test reaches {}{name} of {}", id.field, id.policy)
     });
     failures.chain(unreached).map(|line| plain(&line) + "\n").collect()
 }
 
-fn junit(outcomes: &[Outcome]) -> String {
-    let counts = |tests: &[Outcome]| {
-        format!(r#"tests="{}" failures="{}""#, tests.len(), tests.iter().filter(|test| test.failure.is_some()).count())
-    };
+fn junit(all: &[PlacedResult]) -> String {
+    let counts = |tests: &[PlacedResult]| format!(r#"tests="{}" failures="{}""#, tests.len(), count_failures(tests));
     let mut xml =
-        format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites name=\"mcpgate\" {}>\n", counts(outcomes));
-    for tests in outcomes.chunk_by(|a, b| a.file == b.file) {
+        format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites name=\"mcpgate\" {}>\n", counts(all));
+    for tests in all.chunk_by(|a, b| a.file == b.file) {
         let file = tests.first().map(|test| markup(&test.file)).unwrap_or_default();
         xml += &format!("  <testsuite name=\"{file}\" {}>\n", counts(tests));
         for test in tests {
-            xml += &format!("    <testcase classname=\"{file}\" name=\"{}\"", markup(&test.name));
-            xml += &match &test.failure {
+            xml += &format!("    <testcase classname=\"{file}\" name=\"{}\"", markup(&test.result.name));
+            xml += &match &test.result.failure {
                 Some(why) => {
                     format!("><failure message=\"{}\">{}</failure></testcase>\n", markup(why), markup(&test.place))
                 }

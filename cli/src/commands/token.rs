@@ -1,3 +1,5 @@
+//! `mcpgate token`: signs a development token.
+
 use std::{
     fs::{self, OpenOptions},
     io::Write,
@@ -67,7 +69,10 @@ impl Args {
             fs::create_dir_all(&self.dir)?;
             create(&self.dir.join(".gitignore"), "key.pem\n", 0o644)?;
             create(&key, &Signer::generate()?.to_pem()?, 0o600)?;
-            output::tell(format!("made a development key in {}; auth.yaml there trusts it", self.dir.display()));
+            output::print_stderr(format!(
+                "made a development key in {}; auth.yaml there trusts it",
+                self.dir.display()
+            ));
         }
         let signer = Signer::from_pem(&fs::read_to_string(&key)?)?;
         let auth = json!({

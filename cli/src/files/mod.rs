@@ -15,15 +15,16 @@ use mcpgate_policy::{Compiled, Diagnostic, Environment, Object, ObjectId, Positi
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use yaml::{Content, Mark, Mistake, Node};
+use yaml::{Content, Mark, Node, ReadError};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
-/// A document without a kind is one of the other files that the commands read if it has one of these.
+/// Keys that mark a document without a `kind` as a test file, a catalogue or a key set, which needs no warning.
 const OTHER_FILES: [&str; 5] = ["tests", "callers", "tools", "result", "keys"];
-/// With one of these it is a resource, or a piece of one, and skipping it could drop a deny.
+/// Keys that mark a document without a `kind` as part of a resource. Skipping it could drop a deny.
 const RESOURCE_FIELDS: [&str; 9] =
     ["apiVersion", "metadata", "spec", "rules", "roles", "cedar", "pdp", "http", "effect"];
 
+/// An error or a warning, with its place in a file.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Problem {
     pub file: String,
@@ -37,7 +38,7 @@ pub struct Problem {
 }
 
 impl Problem {
-    fn error(file: &str, Mistake { at: Mark { line, column }, message }: Mistake) -> Self {
+    fn error(file: &str, ReadError { at: Mark { line, column }, message }: ReadError) -> Self {
         Self { file: file.into(), line, column, severity: Severity::Error, object: None, field: None, message }
     }
 
@@ -70,10 +71,11 @@ impl Source {
     /// The outer error is one of I/O, and the inner one is in the file.
     fn try_read(path: &Path) -> anyhow::Result<Result<Self, Problem>> {
         let name = paths::name(path);
-        let limit =
-            || Mistake::new(Mark::START, format!("the file is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20));
+        let limit = || {
+            ReadError::new(Mark::START, format!("the file is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20))
+        };
         let text = paths::read(path, MAX_FILE_BYTES)?.ok_or_else(limit).and_then(|bytes| text::decode(&bytes));
-        Ok(text.map_err(|mistake| Problem::error(&name, mistake)).map(|text| Self { name, text }))
+        Ok(text.map_err(|error| Problem::error(&name, error)).map(|text| Self { name, text }))
     }
 
     pub fn read(path: &Path) -> anyhow::Result<Self> {
@@ -81,13 +83,13 @@ impl Source {
     }
 
     fn try_documents(self) -> Result<Vec<Document>, Problem> {
-        let nodes = yaml::parse(&self.text).map_err(|mistake| Problem::error(&self.name, mistake))?;
+        let nodes = yaml::parse(&self.text).map_err(|error| Problem::error(&self.name, error))?;
         let source = Rc::new(self);
         let filled = nodes.into_iter().filter(|node| !matches!(node.content, Content::Scalar(Value::Null)));
         Ok(filled.map(|node| Document { source: Rc::clone(&source), node }).collect())
     }
 
-    /// Its documents, but for the empty ones.
+    /// The file's documents, without the empty ones.
     pub fn documents(self) -> anyhow::Result<Vec<Document>> {
         self.try_documents().map_err(Problem::into_error)
     }
@@ -100,6 +102,7 @@ impl Source {
     }
 }
 
+/// One YAML document or JSON value of a file.
 #[derive(Clone, Debug)]
 pub struct Document {
     source: Rc<Source>,
@@ -107,11 +110,12 @@ pub struct Document {
 }
 
 impl Document {
-    /// Whether it is meant as a file of tests, even if that key is misspelt.
-    pub fn is_suite(&self) -> bool {
-        let is_telling = |key: &String| key == "callers" || !mcpgate_policy::did_you_mean(key, ["tests"]).is_empty();
+    /// Whether it is meant as a test file, even if its `tests` key is misspelt.
+    pub fn is_test_file(&self) -> bool {
+        let suggests_tests =
+            |key: &String| key == "callers" || !mcpgate_policy::did_you_mean(key, ["tests"]).is_empty();
         self.has("tests")
-            || self.has("version") && self.value().as_object().is_some_and(|fields| fields.keys().any(is_telling))
+            || self.has("version") && self.value().as_object().is_some_and(|fields| fields.keys().any(suggests_tests))
     }
 
     pub fn value(&self) -> Value {
@@ -153,11 +157,11 @@ impl Document {
             severity: diagnostic.severity,
             object: Some(diagnostic.object.to_string()),
             field: Some(diagnostic.field.to_string()),
-            ..Problem::error(&self.source.name, Mistake::new(within.unwrap_or(field), message))
+            ..Problem::error(&self.source.name, ReadError::new(within.unwrap_or(field), message))
         }
     }
 
-    /// Where in the file a place in a scalar is. Quoting and folding change only whitespace and add characters, so
+    /// Maps a position inside a scalar to the file. Quoting and folding change only whitespace and add characters, so
     /// the scalar's other characters are found in the file in their order.
     fn within(&self, scalar: &Node, Position { line, column }: Position) -> Option<Mark> {
         let marked = |next: &mut Mark, c: char| Some((std::mem::replace(next, next.past(c)), c));
@@ -179,7 +183,7 @@ impl Document {
     }
 }
 
-/// All that a list of paths holds.
+/// The resources and test files found at a list of paths.
 #[derive(Debug, Default)]
 pub struct Files {
     pub objects: Vec<Object>,
@@ -187,7 +191,7 @@ pub struct Files {
     pub tests: Vec<Document>,
     /// The documents that define each object. More than one is an error.
     origins: HashMap<ObjectId, Vec<(Document, usize)>>,
-    /// What was wrong before there was an object to blame.
+    /// Problems that belong to no object, such as a syntax error.
     problems: Vec<Problem>,
 }
 
@@ -217,7 +221,7 @@ impl Files {
         let Document { source, node } = &document;
         let kind = node.entry("kind").and_then(|kind| kind.value.text());
         let listed = node.entry("items").filter(|_| kind.is_some_and(|kind| kind.ends_with("List")));
-        let problem = |message| Problem::error(&source.name, Mistake::new(node.at, message));
+        let problem = |message| Problem::error(&source.name, ReadError::new(node.at, message));
         match (&listed.map_or(node, |items| &items.value).content, kind) {
             (Content::List(items), _) => {
                 items
@@ -236,13 +240,13 @@ impl Files {
             _ if RESOURCE_FIELDS.iter().any(|field| document.has(field)) => {
                 self.problems.push(problem("this resource has no `kind`"));
             }
-            _ if document.is_suite() => self.tests.push(document),
+            _ if document.is_test_file() => self.tests.push(document),
             _ if OTHER_FILES.iter().any(|field| document.has(field)) => {}
             _ => self.problems.push(Problem { severity: Severity::Warning, ..problem("skipped: this has no `kind`") }),
         }
     }
 
-    /// Whether some file could not be read at all, so that the objects are not the whole story.
+    /// Whether some file could not be read at all, so that objects may be missing.
     pub fn is_partial(&self) -> bool {
         self.problems.iter().any(Problem::is_error)
     }
@@ -261,7 +265,7 @@ impl Files {
         let places = |diagnostic: &Diagnostic| -> Vec<Problem> {
             let origins = self.origins.get(&diagnostic.object).map_or(&[][..], Vec::as_slice);
             let raised = |index: &usize| self.objects.get(*index).is_some_and(|o| o.diagnostics().contains(diagnostic));
-            // Of two definitions, blame the one that raised it, or else both.
+            // If the object is defined twice, point at the definition that has the problem, or else at both.
             let own: Vec<_> = origins.iter().filter(|(_, index)| origins.len() > 1 && raised(index)).collect();
             let blamed = if own.is_empty() { origins.iter().collect() } else { own };
             blamed.into_iter().map(|(document, _)| document.locate(diagnostic)).collect()

@@ -1,4 +1,4 @@
-//! Which files a list of paths stands for.
+//! Expands paths into files, reads them, and notices when they change.
 
 use std::{
     collections::HashSet,
@@ -42,7 +42,7 @@ fn children(folder: &Path) -> io::Result<Vec<PathBuf>> {
     children.retain(|path| {
         let hidden = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
         let ours = path.extension().is_some_and(|end| EXTENSIONS.iter().any(|known| end.eq_ignore_ascii_case(known)));
-        // A link that leads nowhere stays, to be reported: it may have held a deny.
+        // A broken link is kept so that it is reported, because its target may have held a deny.
         !hidden && (path.is_dir() || (ours && (path.is_file() || !path.exists())))
     });
     children.sort();
@@ -60,14 +60,14 @@ pub fn open(path: &Path) -> anyhow::Result<Box<dyn Read>> {
     Ok(Box::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?))
 }
 
-/// Nothing if there is more than `limit`.
+/// The file's bytes, or nothing if there are more than `limit`.
 pub fn read(path: &Path, limit: u64) -> anyhow::Result<Option<Vec<u8>>> {
     let mut bytes = Vec::new();
     open(path)?.take(limit + 1).read_to_end(&mut bytes).with_context(|| format!("cannot read {}", name(path)))?;
     Ok((bytes.len() as u64 <= limit).then_some(bytes))
 }
 
-/// Differs from an earlier one if any file was written, replaced, added or removed in between.
+/// A summary of the files' metadata. It changes if any file was written, replaced, added or removed.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Fingerprint(Result<Vec<(PathBuf, Option<Stamp>)>, String>);
 

@@ -1,9 +1,9 @@
-//! Bytes to text, however an editor saved them.
+//! Decodes a file's bytes, in any Unicode encoding and with any line ending.
 
-use super::yaml::{Mark, Mistake};
+use super::yaml::{Mark, ReadError};
 
 /// Decodes UTF-8, UTF-16 or UTF-32, told apart as YAML 1.2 (5.2) says. Drops byte-order marks and unifies line ends.
-pub fn decode(bytes: &[u8]) -> Result<String, Mistake> {
+pub fn decode(bytes: &[u8]) -> Result<String, ReadError> {
     let text = match bytes {
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, _, ..] => utf32(bytes, u32::from_be_bytes),
         [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
@@ -14,14 +14,16 @@ pub fn decode(bytes: &[u8]) -> Result<String, Mistake> {
             chunk => Ok(chunk.map(|chunk| chunk.valid().to_owned()).unwrap_or_default()),
         },
     };
-    let text =
-        text.map_err(|before| Mistake::new(Mark::after(&before), "this is not Unicode text; save the file as UTF-8"))?;
-    // Joining files leaves a mark at the start of each.
+    let text = text
+        .map_err(|before| ReadError::new(Mark::after(&before), "this is not Unicode text; save the file as UTF-8"))?;
+    // Concatenated files may each start with a byte-order mark.
     let text = text.replace("\r\n", "\n").replace('\r', "\n").replace("\n\u{feff}", "\n");
     let text = text.trim_start_matches('\u{feff}');
     // The YAML parser would take a NUL for the end of the file.
     match text.find(|c: char| c.is_ascii_control() && !matches!(c, '\n' | '\t' | '\x7f')) {
-        Some(at) => Err(Mistake::new(Mark::after(text.split_at(at).0), "there is a control character here; remove it")),
+        Some(at) => {
+            Err(ReadError::new(Mark::after(text.split_at(at).0), "there is a control character here; remove it"))
+        }
         None => Ok(text.to_owned()),
     }
 }

@@ -1,4 +1,4 @@
-//! YAML and JSON to values that remember where each field stands.
+//! Parses YAML and JSON into values that keep the position of each field.
 
 use std::{collections::HashMap, rc::Rc, sync::LazyLock};
 
@@ -13,7 +13,7 @@ const MAX_DEPTH: usize = 64;
 const MAX_ALIAS_BYTES: usize = 16 << 20;
 const MAX_VALUES: usize = 2_000_000;
 
-/// Both numbers start at 1, and columns count characters.
+/// A position in a file. Both numbers start at 1, and columns count characters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Mark {
     pub line: usize,
@@ -34,12 +34,12 @@ impl Mark {
 
 /// Why a file cannot be read.
 #[derive(Debug)]
-pub struct Mistake {
+pub struct ReadError {
     pub at: Mark,
     pub message: String,
 }
 
-impl Mistake {
+impl ReadError {
     pub fn new(at: Mark, message: impl Into<String>) -> Self {
         Self { at, message: message.into() }
     }
@@ -86,7 +86,7 @@ impl Node {
         if let Content::Scalar(value) = &self.content { value.as_str() } else { None }
     }
 
-    /// Where a field stands, and its value. For a field that is missing, its nearest parent.
+    /// The position and the value of a field. If the field is missing, those of its nearest parent.
     pub fn find(&self, path: &[Segment]) -> (Mark, &Self) {
         let (mut at, mut node) = (self.at, self);
         for segment in path {
@@ -103,7 +103,7 @@ impl Node {
 }
 
 /// The documents of a YAML stream, or of JSON values one after another.
-pub fn parse(text: &str) -> Result<Vec<Rc<Node>>, Mistake> {
+pub fn parse(text: &str) -> Result<Vec<Rc<Node>>, ReadError> {
     let mut reader = Reader { origin: Mark::START, anchors: HashMap::new(), alias_bytes: 0, values: 0 };
     let Some(values) = split_json(text) else { return reader.documents(text) };
     let mut documents = Vec::new();
@@ -125,7 +125,7 @@ fn split_json(text: &str) -> Option<Vec<&str>> {
     values.iter().all(|value| value.trim_start().starts_with(['{', '['])).then_some(values)
 }
 
-/// JSON is YAML, but for tabs as indentation and for surrogate pairs.
+/// Rewrites the two things in JSON that a YAML parser refuses: tabs as indentation, and surrogate pairs.
 fn json_as_yaml(json: &str) -> String {
     static ESCAPES: LazyLock<Option<Regex>> =
         LazyLock::new(|| Regex::new(r"\\\\|\\u[dD][89abAB][0-9a-fA-F]{2}\\u[0-9a-fA-F]{4}").ok());
@@ -150,7 +150,7 @@ struct Reader {
 type Events<'a> = Parser<'a, saphyr_parser::StrInput<'a>>;
 
 impl Reader {
-    fn documents(&mut self, text: &str) -> Result<Vec<Rc<Node>>, Mistake> {
+    fn documents(&mut self, text: &str) -> Result<Vec<Rc<Node>>, ReadError> {
         let (mut events, mut documents) = (Parser::new_from_str(text), Vec::new());
         loop {
             match self.next(&mut events)? {
@@ -166,12 +166,12 @@ impl Reader {
         Mark { line: self.origin.line + marker.line().saturating_sub(1), column: indent + marker.col() }
     }
 
-    fn next<'a>(&self, events: &mut Events<'a>) -> Result<(Event<'a>, Mark), Mistake> {
+    fn next<'a>(&self, events: &mut Events<'a>) -> Result<(Event<'a>, Mark), ReadError> {
         match events.next_event() {
             Some(Ok((event, span))) => Ok((event, self.mark(&span.start))),
             Some(Err(error)) if error.info().contains("recursion limit") => Err(too_deep(self.mark(error.marker()))),
             Some(Err(error)) => {
-                Err(Mistake::new(self.mark(error.marker()), format!("this is not YAML: {}", error.info())))
+                Err(ReadError::new(self.mark(error.marker()), format!("this is not YAML: {}", error.info())))
             }
             None => Ok((Event::StreamEnd, self.origin)),
         }
@@ -183,19 +183,19 @@ impl Reader {
         at: Mark,
         events: &mut Events<'a>,
         depth: usize,
-    ) -> Result<Rc<Node>, Mistake> {
+    ) -> Result<Rc<Node>, ReadError> {
         self.values += 1;
         if depth >= MAX_DEPTH {
             return Err(too_deep(at));
         }
         if self.values > MAX_VALUES {
-            return Err(Mistake::new(at, format!("a file is limited to {MAX_VALUES} values; split it")));
+            return Err(ReadError::new(at, format!("a file is limited to {MAX_VALUES} values; split it")));
         }
         let (anchor, node) = match event {
             Event::Alias(anchor) => return self.alias(anchor, at, depth),
             Event::Scalar(text, style, anchor, tag) => {
                 if tag.as_ref().is_some_and(|tag| !tag.is_yaml_core_schema()) {
-                    return Err(Mistake::new(
+                    return Err(ReadError::new(
                         at,
                         "YAML reads `!` as a tag; put a value that starts with one in quotes",
                     ));
@@ -218,7 +218,7 @@ impl Reader {
                 let content = if is_map { Content::Map(entries(&children)?) } else { Content::List(children) };
                 (anchor, Node { at, content, bytes, height })
             }
-            _ => return Err(Mistake::new(at, "the file ends in the middle of a value")),
+            _ => return Err(ReadError::new(at, "the file ends in the middle of a value")),
         };
         let node = Rc::new(node);
         if anchor != 0 {
@@ -227,34 +227,35 @@ impl Reader {
         Ok(node)
     }
 
-    fn alias(&mut self, anchor: usize, at: Mark, depth: usize) -> Result<Rc<Node>, Mistake> {
-        let node = self.anchors.get(&anchor).ok_or_else(|| Mistake::new(at, "this alias is inside its own anchor"))?;
+    fn alias(&mut self, anchor: usize, at: Mark, depth: usize) -> Result<Rc<Node>, ReadError> {
+        let node =
+            self.anchors.get(&anchor).ok_or_else(|| ReadError::new(at, "this alias is inside its own anchor"))?;
         self.alias_bytes += node.bytes;
         if self.alias_bytes > MAX_ALIAS_BYTES {
-            return Err(Mistake::new(at, format!("aliases expand past the limit of {} MiB", MAX_ALIAS_BYTES >> 20)));
+            return Err(ReadError::new(at, format!("aliases expand past the limit of {} MiB", MAX_ALIAS_BYTES >> 20)));
         }
         if depth + node.height > MAX_DEPTH { Err(too_deep(at)) } else { Ok(Rc::clone(node)) }
     }
 }
 
-fn too_deep(at: Mark) -> Mistake {
-    Mistake::new(at, format!("values are nested past the limit of {MAX_DEPTH} levels"))
+fn too_deep(at: Mark) -> ReadError {
+    ReadError::new(at, format!("values are nested past the limit of {MAX_DEPTH} levels"))
 }
 
 /// Pairs keys with values, and adds what `<<` brings in for keys that are not there yet.
-fn entries(children: &[Rc<Node>]) -> Result<Vec<Entry>, Mistake> {
+fn entries(children: &[Rc<Node>]) -> Result<Vec<Entry>, ReadError> {
     let (mut entries, mut merged, mut lines) = (Vec::new(), Vec::new(), HashMap::new());
     for [key, value] in children.as_chunks().0 {
-        let Content::Scalar(name) = &key.content else { return Err(Mistake::new(key.at, "a key must be text")) };
+        let Content::Scalar(name) = &key.content else { return Err(ReadError::new(key.at, "a key must be text")) };
         let name = name.as_str().map_or_else(|| name.to_string(), str::to_owned);
         if name == "<<" {
             let sources = if let Content::List(items) = &value.content { items } else { std::slice::from_ref(value) };
             for source in sources {
-                let Content::Map(more) = &source.content else { return Err(Mistake::new(key.at, "`<<` takes maps")) };
+                let Content::Map(more) = &source.content else { return Err(ReadError::new(key.at, "`<<` takes maps")) };
                 merged.extend(more);
             }
         } else if let Some(first) = lines.insert(name.clone(), key.at.line) {
-            return Err(Mistake::new(key.at, format!("duplicate key `{name}`: it is also on line {first}")));
+            return Err(ReadError::new(key.at, format!("duplicate key `{name}`: it is also on line {first}")));
         } else {
             entries.push(Entry { key: name, at: key.at, value: Rc::clone(value) });
         }

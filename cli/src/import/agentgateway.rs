@@ -7,44 +7,44 @@ use serde_json::{Value, json};
 
 use super::{
     Draft,
-    agentgateway_paths::Place,
+    agentgateway_paths::PathMatch,
     agentgateway_rules::{RuleSet, group},
-    draft::{slug, some},
+    draft::{non_empty, slug},
     table::Table,
 };
 use crate::files::Source;
 
 const HARMLESS_POLICIES: &str = "timeout retry localRateLimit remoteRateLimit backendTLS backendAuth \
     responseHeaderModifier requestMirror a2a";
-const HARMLESS_ON_THE_WAY: &str = "name namespace gatewayName ruleName protocol port config statefulMode weight \
+const HARMLESS_IN_PARENTS: &str = "name namespace gatewayName ruleName protocol port config statefulMode weight \
     cert key cipherSuites minTLSVersion maxTLSVersion";
 const ALGORITHMS: [&str; 10] =
     ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"];
 
 /// One of the source's routes, with all that applies to it.
 #[derive(Clone, Default)]
-struct Found {
+struct SourceRoute {
     name: Option<String>,
     hostnames: Vec<String>,
-    /// From the outside in.
+    /// The outermost comes first.
     policies: Vec<Table>,
     matches: Vec<Table>,
     backends: Vec<Table>,
-    /// The maps on the way to it, with the fields that were not understood.
-    leftovers: Vec<Table>,
+    /// The maps that enclose the route, with the fields that were not understood.
+    unread: Vec<Table>,
 }
 
 pub fn import(mut root: Table, file: &str, draft: &mut Draft) -> anyhow::Result<()> {
     let (binds, mcp) = (root.tables("binds")?, root.table("mcp")?);
-    let mut outer = Found::default();
+    let mut outer = SourceRoute::default();
     if ["mcpAuthorization", "authorization", "jwtAuth", "mcpAuthentication"].iter().any(|key| root.has(key)) {
         outer.policies.push(root);
     } else {
-        // A list here attaches policies by reference. It stays, to be reported.
+        // If `policies` is a list, it attaches policies by reference. That is left unread, so that it is reported.
         if root.clone().table("policies").is_ok() {
             outer.policies.extend(root.table("policies")?);
         }
-        outer.leftovers.push(root);
+        outer.unread.push(root);
     }
     let mut routes = Vec::new();
     for mut bind in binds {
@@ -53,29 +53,30 @@ pub fn import(mut root: Table, file: &str, draft: &mut Draft) -> anyhow::Result<
             let tables = listener.tables("routes")?;
             inherited.hostnames.extend(listener.text("hostname")?.filter(|name| name != "*"));
             inherited.policies.extend(listener.table("policies")?);
-            // Its `root` demands client certificates.
-            inherited.leftovers.extend(listener.table("tls")?);
-            inherited.leftovers.extend([bind.clone(), listener]);
+            // `tls.root` demands client certificates, so it must be reported.
+            inherited.unread.extend(listener.table("tls")?);
+            inherited.unread.extend([bind.clone(), listener]);
             for table in tables {
-                routes.push(find(table, inherited.clone())?);
+                routes.push(read_route(table, inherited.clone())?);
             }
         }
     }
     if let Some(mut mcp) = mcp {
-        let mut found = outer.clone();
-        found.policies.extend(mcp.table("policies")?);
-        found.backends.push(mcp);
-        routes.push(found);
+        let mut source = outer.clone();
+        source.policies.extend(mcp.table("policies")?);
+        source.backends.push(mcp);
+        routes.push(source);
     }
     if routes.is_empty() {
         ensure!(!outer.policies.is_empty(), "it has no routes and no policies, so it is not agentgateway's");
         routes.push(outer);
     }
     let (stem, several) = (draft.route.name.clone(), routes.len() > 1);
-    let places = routes.iter().map(|found| Place::all(found.matches.clone())).collect::<anyhow::Result<Vec<_>>>()?;
+    let places =
+        routes.iter().map(|source| PathMatch::all(source.matches.clone())).collect::<anyhow::Result<Vec<_>>>()?;
     let has_unknown = several && places.iter().flatten().any(|place| place.is_unknown);
-    for (index, (found, places)) in routes.into_iter().zip(places).enumerate() {
-        let suffix = found.name.as_deref().map_or_else(|| (index + 1).to_string(), slug);
+    for (index, (source, places)) in routes.into_iter().zip(places).enumerate() {
+        let suffix = source.name.as_deref().map_or_else(|| (index + 1).to_string(), slug);
         let name = if several { format!("{stem}-{suffix}") } else { stem.clone() };
         if places.is_empty() {
             draft.warn(format!("route {name} is left out: the gateway serves /.well-known/ itself"));
@@ -85,36 +86,36 @@ pub fn import(mut root: Table, file: &str, draft: &mut Draft) -> anyhow::Result<
             if has_unknown {
                 draft.block("a route's path that is neither exact nor a prefix, and could lie under any other,");
             }
-            route(found.clone(), &place, several, Path::new(file), draft)?;
+            route(source.clone(), &place, several, Path::new(file), draft)?;
         }
     }
     Ok(())
 }
 
-fn find(mut table: Table, mut found: Found) -> anyhow::Result<Found> {
-    found.name = table.text("name")?;
-    found.hostnames = some(table.texts("hostnames")?).unwrap_or(found.hostnames);
-    found.policies.extend(table.table("policies")?);
-    found.matches = table.tables("matches")?;
+fn read_route(mut table: Table, mut source: SourceRoute) -> anyhow::Result<SourceRoute> {
+    source.name = table.text("name")?;
+    source.hostnames = non_empty(table.texts("hostnames")?).unwrap_or(source.hostnames);
+    source.policies.extend(table.table("policies")?);
+    source.matches = table.tables("matches")?;
     for mut backend in table.tables("backends")? {
-        found.policies.extend(backend.table("policies")?);
+        source.policies.extend(backend.table("policies")?);
         match backend.table("mcp")? {
             Some(mcp) => {
-                found.backends.push(mcp);
-                found.leftovers.push(backend);
+                source.backends.push(mcp);
+                source.unread.push(backend);
             }
-            None => found.backends.push(backend),
+            None => source.backends.push(backend),
         }
     }
-    found.leftovers.push(table);
-    Ok(found)
+    source.unread.push(table);
+    Ok(source)
 }
 
-fn route(found: Found, place: &Place, several: bool, file: &Path, draft: &mut Draft) -> anyhow::Result<()> {
+fn route(source: SourceRoute, place: &PathMatch, several: bool, file: &Path, draft: &mut Draft) -> anyhow::Result<()> {
     let name = draft.route.name.clone();
     let (mut item_rules, mut request_rules) = (RuleSet::default(), RuleSet::default());
     let (mut issuers, mut origins, mut metadata) = (Vec::new(), Vec::new(), Table::default());
-    for mut policies in found.policies {
+    for mut policies in source.policies {
         for (key, rules) in [("mcpAuthorization", &mut item_rules), ("authorization", &mut request_rules)] {
             if let Some(policy) = policies.table(key)? {
                 if !rules.is_empty() {
@@ -133,16 +134,16 @@ fn route(found: Found, place: &Place, several: bool, file: &Path, draft: &mut Dr
         origins.extend(
             policies.table("cors")?.map(|mut cors| cors.texts("allowOrigins")).transpose()?.unwrap_or_default(),
         );
-        draft.leave(&policies, HARMLESS_POLICIES);
+        draft.report_unread(&policies, HARMLESS_POLICIES);
     }
     if origins.iter().any(|origin| origin.contains('*')) {
         draft.warn("wildcards in cors.allowOrigins are left out; list the origins in the route's allowedOrigins");
         origins.retain(|origin| !origin.contains('*'));
     }
-    let is_http = !found.backends.is_empty() && found.backends.iter().all(|backend| !backend.has("targets"));
+    let is_http = !source.backends.is_empty() && source.backends.iter().all(|backend| !backend.has("targets"));
     let prefix = place.path.as_deref().unwrap_or("/");
-    let mut backends = backends(found.backends, prefix, draft)?;
-    // Left out, its requests would fall to a route with a shorter path.
+    let mut backends = backends(source.backends, prefix, draft)?;
+    // The route is kept and closed. If it were dropped, a route with a shorter path would get its requests.
     let is_closed = backends.is_empty() && several;
     if is_closed {
         draft.block(&format!("route {name}, which has no backend to import,"));
@@ -153,8 +154,8 @@ fn route(found: Found, place: &Place, several: bool, file: &Path, draft: &mut Dr
         "/" if !is_http => (place.path.is_some() || !several).then_some("/mcp"),
         path => Some(path),
     };
-    place.leftovers.iter().for_each(|table| draft.leave(table, ""));
-    found.leftovers.iter().for_each(|table| draft.leave(table, HARMLESS_ON_THE_WAY));
+    place.unread.iter().for_each(|table| draft.report_unread(table, ""));
+    source.unread.iter().for_each(|table| draft.report_unread(table, HARMLESS_IN_PARENTS));
 
     if backends.is_empty() {
         draft.outline_route(&issuers, "");
@@ -166,13 +167,13 @@ fn route(found: Found, place: &Place, several: bool, file: &Path, draft: &mut Dr
         }
         let spec = json!({
             "path": path,
-            "hostnames": some(found.hostnames),
+            "hostnames": non_empty(source.hostnames),
             "protocol": is_http.then_some("Http"),
             "publicUrl": metadata.text("resource")?,
-            "scopesSupported": some(metadata.texts("scopesSupported")?),
-            "authRefs": some(issuers.iter().map(|name| json!({"name": name})).collect()),
+            "scopesSupported": non_empty(metadata.texts("scopesSupported")?),
+            "authRefs": non_empty(issuers.iter().map(|name| json!({"name": name})).collect()),
             "allowUnauthenticated": issuers.is_empty().then_some(true),
-            "allowedOrigins": some(origins),
+            "allowedOrigins": non_empty(origins),
             "backends": backends,
         });
         draft.add("McpRoute", &name, spec);
@@ -198,7 +199,7 @@ fn authentication(mut auth: Table, file: &Path, names: &mut Vec<String>, draft: 
     if providers.is_empty() {
         providers.push(auth)
     } else {
-        draft.leave(&auth, "")
+        draft.report_unread(&auth, "")
     }
     for mut provider in providers {
         let name = if names.is_empty() {
@@ -206,7 +207,8 @@ fn authentication(mut auth: Table, file: &Path, names: &mut Vec<String>, draft: 
         } else {
             format!("{}-{}", draft.route.name, names.len() + 1)
         };
-        let audiences = some([provider.texts("audiences")?, provider.text("audience")?.into_iter().collect()].concat());
+        let audiences =
+            non_empty([provider.texts("audiences")?, provider.text("audience")?.into_iter().collect()].concat());
         if audiences.is_none() {
             draft.warn("there are no audiences, so tokens must name the route's public URL as theirs");
         }
@@ -215,10 +217,10 @@ fn authentication(mut auth: Table, file: &Path, names: &mut Vec<String>, draft: 
             "issuer": provider.text("issuer")?,
             "audiences": audiences,
             "jwks": keys.map(|keys| jwks(&keys, &name, file, draft)),
-            // There each key's own algorithm is accepted.
+            // agentgateway accepts each key's own algorithm.
             "algorithms": ALGORITHMS,
         });
-        draft.leave(&provider, "provider");
+        draft.report_unread(&provider, "provider");
         draft.add("McpJwtAuth", &name, spec);
         names.push(name);
     }
@@ -248,7 +250,7 @@ fn jwks(keys: &Value, name: &str, file: &Path, draft: &mut Draft) -> Value {
     }
 }
 
-/// An Http route takes its path off a request, so `prefix` puts it back.
+/// The route's backends. An Http route strips its path from a request, so `prefix` is added to each URL.
 fn backends(tables: Vec<Table>, prefix: &str, draft: &mut Draft) -> anyhow::Result<Vec<Value>> {
     let mut backends = Vec::new();
     let mut tables = tables.into_iter();
@@ -274,12 +276,12 @@ fn backends(tables: Vec<Table>, prefix: &str, draft: &mut Draft) -> anyhow::Resu
                 }
             };
             if let Some(policies) = target.table("policies")? {
-                draft.leave(&policies, HARMLESS_POLICIES);
+                draft.report_unread(&policies, HARMLESS_POLICIES);
             }
-            draft.leave(&target, "stdio sse openapi");
+            draft.report_unread(&target, "stdio sse openapi");
             backends.push(json!({"name": name, "url": address, "prefix": always.then(|| format!("{name}_"))}));
         }
-        draft.leave(&table, HARMLESS_ON_THE_WAY);
+        draft.report_unread(&table, HARMLESS_IN_PARENTS);
     }
     tables.for_each(|table| {
         draft.warn(format!("traffic is not split between backends, so {} is not imported", table.path))

@@ -1,4 +1,4 @@
-//! agentgateway's `matches`, as the paths of our routes. One that is dropped would let its requests fall to another route.
+//! agentgateway's `matches`, as the paths of our routes. None may be dropped, or another route would get its requests.
 
 use serde_json::json;
 
@@ -6,20 +6,20 @@ use super::table::Table;
 
 /// The matches of a route that share a path.
 #[derive(Clone, Default)]
-pub struct Place {
-    /// Absent where they name none.
+pub struct PathMatch {
+    /// Absent if the matches name no path.
     pub path: Option<String>,
-    /// Those that are `exact`, as written.
+    /// The paths of the `exact` matches, as written.
     exact: Vec<String>,
     has_prefix: bool,
     /// A path is matched in some other way, such as by a regular expression.
     pub is_unknown: bool,
-    /// With the fields that were not understood.
-    pub leftovers: Vec<Table>,
+    /// The matches, with the fields that were not understood.
+    pub unread: Vec<Table>,
 }
 
-impl Place {
-    /// Leaves out those for login metadata, which the gateway serves itself.
+impl PathMatch {
+    /// Groups matches by path. Those for login metadata are left out, because the gateway serves that itself.
     pub fn all(matches: Vec<Table>) -> anyhow::Result<Vec<Self>> {
         let mut places = Vec::from_iter(matches.is_empty().then(Self::default));
         for mut entry in matches {
@@ -37,13 +37,13 @@ impl Place {
                 place.has_prefix |= exact.is_none();
                 place.exact.extend(exact);
                 place.is_unknown |= table.rest().next().is_some();
-                place.leftovers.extend([entry, table]);
+                place.unread.extend([entry, table]);
             }
         }
         Ok(places)
     }
 
-    /// What keeps an Http route, which takes all under its path, to the exact paths.
+    /// A CEL condition that limits an Http route to the exact paths. Otherwise it takes all paths under its own.
     pub fn condition(&self) -> Option<String> {
         (!self.has_prefix && !self.exact.is_empty()).then(|| format!("request.path in {}", json!(self.exact)))
     }

@@ -32,9 +32,9 @@ impl RuleSet {
                     None => {}
                 }
             }
-            draft.leave(&rule, "");
+            draft.report_unread(&rule, "");
         }
-        draft.leave(&policy, "");
+        draft.report_unread(&policy, "");
         Ok(())
     }
 
@@ -42,14 +42,14 @@ impl RuleSet {
         self.allow.is_empty() && self.deny.is_empty() && self.require.is_empty()
     }
 
-    /// As the `rules` of a policy.
+    /// Converts them to the `rules` of a policy.
     pub fn into_rules(self, draft: &mut Draft) -> anyhow::Result<Vec<Value>> {
         let rule = |effect: &str, when: &str, every_kind: bool| {
             let all = every_kind.then_some(["*"]);
             json!({"effect": effect, "subjects": ["*"], "tools": all, "prompts": all, "resources": all, "when": when})
         };
-        // There a rule is tried on every kind. Here one that mentions a kind applies only to it, which is the same
-        // unless the rule can be true without that kind.
+        // agentgateway tries a rule on every kind of item, and mcpgate only on the kinds that it mentions. That is the
+        // same unless the rule can be true without that kind.
         let escapes_its_kind = |text: &str| {
             text.contains("mcp")
                 && ["||", "has(", "?", "!(", "exists", "all(", " in mcp"].iter().any(|s| text.contains(s))
@@ -79,7 +79,7 @@ impl RuleSet {
         Ok(rules)
     }
 
-    /// As the `rules` of an `http` part, where one must be true.
+    /// Converts them to the `rules` of an `http` part, where one must be true.
     pub fn into_http_rules(self, draft: &mut Draft) -> Vec<String> {
         let mut allows = self.allow.clone();
         allows.retain(|allow| compiles(allow, json!({"http": {"rules": [allow]}}), draft));
@@ -106,7 +106,7 @@ impl RuleSet {
     }
 }
 
-/// In brackets, which a comment at its end must not swallow.
+/// Puts an expression in brackets. After a comment, the closing bracket goes on a new line.
 pub fn group(expression: &str) -> String {
     format!("({}{})", expression.trim(), if expression.contains("//") { "\n" } else { "" })
 }

@@ -74,7 +74,7 @@ impl Draft {
     }
 
     /// Reports the fields that are left. Those that are not `harmless` block the policy.
-    pub fn leave(&mut self, table: &Table, harmless: &str) {
+    pub fn report_unread(&mut self, table: &Table, harmless: &str) {
         for (key, path) in table.rest() {
             match harmless.split_ascii_whitespace().any(|known| known == key) {
                 true => self.warn(format!("{path} is not imported")),
@@ -90,7 +90,7 @@ impl Draft {
         )
     }
 
-    /// Fields of the spec that are null are left out.
+    /// Adds a resource. Fields of the spec that are null are left out.
     pub fn add(&mut self, kind: &str, name: &str, mut spec: Value) {
         if secrets::redact(&mut spec) {
             self.todo(format!(
@@ -107,7 +107,7 @@ impl Draft {
             rules.insert(0, rule_for_everything("finish-the-import", "deny"));
         }
         self.blocked = false;
-        let mut spec = json!({"targetRefs": [{"name": name}], "rules": some(rules)});
+        let mut spec = json!({"targetRefs": [{"name": name}], "rules": non_empty(rules)});
         if let (Value::Object(spec), Value::Object(parts)) = (&mut spec, parts) {
             spec.extend(parts);
         }
@@ -135,7 +135,7 @@ impl Draft {
         self.outline = Some(self.resource("McpRoute", &name, spec));
     }
 
-    /// Turns each error that `check` would report into something to do, and each doubt about a rule into a note.
+    /// Turns each error that `check` would report into something to do, and each warning about a rule into a note.
     pub fn check(&mut self) {
         let objects: Vec<Object> = self.resources.iter().cloned().filter_map(Object::parse).collect();
         for diagnostic in compile(&objects, &Environment::FilesWithoutSecrets).diagnostics {
@@ -171,8 +171,8 @@ pub fn rule_for_everything(name: &str, effect: &str) -> Value {
     json!({"name": name, "effect": effect, "subjects": ["*"], "tools": ["*"], "prompts": ["*"], "resources": ["*"]})
 }
 
-/// Nothing for an empty list, which our resources would refuse.
-pub fn some<T>(list: Vec<T>) -> Option<Vec<T>> {
+/// The list, unless it is empty. Our resources refuse an empty list.
+pub fn non_empty<T>(list: Vec<T>) -> Option<Vec<T>> {
     (!list.is_empty()).then_some(list)
 }
 

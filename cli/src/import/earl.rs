@@ -45,11 +45,11 @@ fn issuer(mut jwt: Table, draft: &mut Draft) -> anyhow::Result<Value> {
         "clockSkewSeconds": jwt.take::<u64>("clock_skew_seconds")?,
         "jwksCacheSeconds": jwt.take::<u64>("jwks_cache_max_age_seconds")?,
     });
-    draft.leave(&jwt, "");
+    draft.report_unread(&jwt, "");
     Ok(spec)
 }
 
-/// Nothing for a rule that matches nothing.
+/// Converts one `[[policy]]` to a rule, unless it matches nothing.
 fn rule(mut policy: Table, draft: &mut Draft) -> anyhow::Result<Option<Value>> {
     let (path, effect) = (policy.path.clone(), policy.require::<String>("effect")?);
     let (subjects, tools): (Vec<String>, Vec<String>) = (policy.require("subjects")?, policy.require("tools")?);
@@ -73,7 +73,7 @@ fn rule(mut policy: Table, draft: &mut Draft) -> anyhow::Result<Option<Value>> {
     Ok(Some(json!({"effect": effect, "subjects": subjects, "tools": tools, "modes": modes})))
 }
 
-/// In Earl no wildcard but a lone `*` crosses a dot, where our `**` would.
+/// Converts a tool pattern. In Earl only a lone `*` matches across dots, while our `**` does too.
 fn tool(pattern: &str, allows: bool, draft: &mut Draft) -> Option<String> {
     let mut single: Vec<char> = pattern.chars().collect();
     single.dedup_by(|a, b| *a == '*' && *b == '*');

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{
     Draft,
-    draft::{slug, some},
+    draft::{non_empty, slug},
     table::Table,
 };
 
@@ -32,7 +32,7 @@ pub fn import(mut root: Table, draft: &mut Draft) -> anyhow::Result<()> {
 
     let backends =
         root.tables("backends")?.into_iter().filter_map(|table| backend(table, &separator, draft).transpose());
-    match some(backends.collect::<anyhow::Result<Vec<_>>>()?) {
+    match non_empty(backends.collect::<anyhow::Result<Vec<_>>>()?) {
         None => draft.outline_route(&issuers, &format!(". Give each the prefix NAME{separator}")),
         Some(backends) if auth.is_some() => {
             draft.add("McpRoute", &name, json!({"authRefs": [{"name": name}], "backends": backends}))
@@ -46,7 +46,7 @@ pub fn import(mut root: Table, draft: &mut Draft) -> anyhow::Result<()> {
     }
 
     let mut auth = auth.unwrap_or_default();
-    let scopes = some(auth.texts("required_scopes")?);
+    let scopes = non_empty(auth.texts("required_scopes")?);
     let governed = auth.has("roles") || auth.has("role_mapping");
     let roles = roles(&mut auth, draft)?;
     let open = |name: &str, tools: Option<[&str; 1]>| json!({"name": name, "effect": "allow", "subjects": ["*"], "tools": tools, "prompts": ["*"], "resources": ["*"], "scopes": scopes});
@@ -60,9 +60,9 @@ pub fn import(mut root: Table, draft: &mut Draft) -> anyhow::Result<()> {
     if governed && scopes.is_some() {
         draft.block("auth.required_scopes");
     }
-    draft.leave(&auth, "");
-    draft.leave(&proxy, HARMLESS_IN_PROXY);
-    draft.leave(&root, HARMLESS_SECTIONS);
+    draft.report_unread(&auth, "");
+    draft.report_unread(&proxy, HARMLESS_IN_PROXY);
+    draft.report_unread(&root, HARMLESS_SECTIONS);
     draft.policy(&name, vec![rule], json!({"roles": roles}));
     Ok(())
 }
@@ -102,10 +102,10 @@ fn roles(auth: &mut Table, draft: &mut Draft) -> anyhow::Result<Option<Value>> {
             ));
         }
         let denied: Vec<String> = role.texts("deny_tools")?.iter().map(|tool| across_dots(tool)).collect();
-        draft.leave(&role, "");
+        draft.report_unread(&role, "");
         // Without a list the role would have every tool.
         if wild.is_empty() || !allowed.is_empty() {
-            definitions.push(json!({"name": name, "allowTools": some(allowed), "denyTools": some(denied)}));
+            definitions.push(json!({"name": name, "allowTools": non_empty(allowed), "denyTools": non_empty(denied)}));
             defined.push(name);
         }
     }
@@ -128,16 +128,16 @@ fn roles(auth: &mut Table, draft: &mut Draft) -> anyhow::Result<Option<Value>> {
     if mapping.len() > 1 {
         draft.warn("a caller who maps to several roles gets one of them in mcp-proxy, and holds them all here");
     }
-    draft.leave(&table, "");
-    Ok(Some(json!({"claim": claim, "mapping": mapping, "definitions": some(definitions)})))
+    draft.report_unread(&table, "");
+    Ok(Some(json!({"claim": claim, "mapping": mapping, "definitions": non_empty(definitions)})))
 }
 
-/// mcp-proxy's `*` stops at nothing.
+/// Converts a pattern. mcp-proxy's `*` also matches dots, like our `**`.
 fn across_dots(pattern: &str) -> String {
     if pattern == "*" { pattern.to_owned() } else { pattern.replace('*', "**") }
 }
 
-/// Nothing for a backend that is switched off.
+/// Converts a backend, unless it is switched off.
 fn backend(mut table: Table, separator: &str, draft: &mut Draft) -> anyhow::Result<Option<Value>> {
     let name: String = table.require("name")?;
     if table.take("enabled")? == Some(false) {
@@ -157,7 +157,8 @@ fn backend(mut table: Table, separator: &str, draft: &mut Draft) -> anyhow::Resu
                 draft.block(&format!("a regular expression or `?` in {}", table.path_of(&theirs)));
             }
             expose.extend(
-                some(patterns).map(|patterns| (ours.to_owned(), patterns.iter().map(|p| across_dots(p)).collect())),
+                non_empty(patterns)
+                    .map(|patterns| (ours.to_owned(), patterns.iter().map(|p| across_dots(p)).collect())),
             );
         }
     }
@@ -172,7 +173,7 @@ fn backend(mut table: Table, separator: &str, draft: &mut Draft) -> anyhow::Resu
         (None, Some(true)) => Some(json!({"passthrough": true})),
         (None, _) => None,
     };
-    draft.leave(&table, HARMLESS_IN_BACKEND);
+    draft.report_unread(&table, HARMLESS_IN_BACKEND);
     let (prefix, expose) = (format!("{name}{separator}"), (!expose.is_empty()).then_some(expose));
     Ok(Some(json!({"name": name, "url": url, "prefix": prefix, "expose": expose, "credentials": credentials})))
 }

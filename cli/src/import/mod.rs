@@ -37,7 +37,7 @@ pub fn import(product: Product, source: Source, route: Option<Name>) -> anyhow::
         Product::Earl => ("earl", toml(&source)?),
         Product::McpProxy => ("mcp-proxy", toml(&source)?),
         Product::Agentgateway => ("agentgateway", source.only_document()?.value()),
-        Product::Toolhive => ("toolhive", toolhive::unfold(source).only_document()?.value()),
+        Product::Toolhive => ("toolhive", toolhive::join_entities_json(source).only_document()?.value()),
     };
     let mut draft = Draft::new(route.unwrap_or_else(|| Name { namespace: None, name: default_name.into() }));
     let imported = Table::new(value, String::new()).and_then(|root| match product {

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 const URL_FIELDS: [&str; 5] = ["url", "uri", "issuer", "discoveryUrl", "publicUrl"];
 
-/// Takes them out of every URL of a spec, and says whether there were any.
+/// Takes secrets out of every URL of a spec, and says whether there were any.
 pub fn redact(value: &mut Value) -> bool {
     let mut found = false;
     match value {
@@ -22,7 +22,7 @@ pub fn redact(value: &mut Value) -> bool {
     found
 }
 
-/// Without a user, a password or a fragment, and with placeholders for the query's values. It need not be a valid URL.
+/// The URL without its user, password and fragment, and with placeholders for its query's values. It need not be valid.
 fn redacted(url: &str) -> String {
     let (scheme, rest) = url.split_at(url.find("://").map_or(0, |at| at + 3));
     let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();

@@ -8,7 +8,7 @@ use crate::flags::Object;
 
 #[derive(Clone, Debug, Default)]
 pub struct Table {
-    /// Such as `policy[2]`. Empty for the root.
+    /// The map's place in the source, such as `policy[2]`. Empty for the root.
     pub path: String,
     fields: Object,
 }
@@ -29,7 +29,7 @@ impl Table {
         self.fields.contains_key(key)
     }
 
-    /// The error does not quote the value, which may be a secret.
+    /// Removes a field and reads it. The error does not quote the value, which may be a secret.
     pub fn take<T: DeserializeOwned>(&mut self, key: &str) -> anyhow::Result<Option<T>> {
         let value = self.fields.shift_remove(key).unwrap_or_default();
         serde_json::from_value(value).map_err(|error| {

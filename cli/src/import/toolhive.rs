@@ -8,7 +8,7 @@ use super::{Draft, table::Table};
 use crate::files::Source;
 
 /// ToolHive's own page breaks `entities_json` over lines, which JSON does not allow in a string.
-pub fn unfold(source: Source) -> Source {
+pub fn join_entities_json(source: Source) -> Source {
     let joined = source.text.replace('\n', " ");
     let is_json = |text: &str| serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok();
     if !is_json(&source.text) && is_json(&joined) { Source { text: joined, ..source } } else { source }
@@ -21,7 +21,7 @@ pub fn import(mut root: Table, draft: &mut Draft) -> anyhow::Result<()> {
         "httpv1" => json!({"pdp": pdp(root.table("pdp")?.context("pdp is missing")?, draft)?}),
         _ => bail!("type must be cedarv1 or httpv1"),
     };
-    draft.leave(&root, "");
+    draft.report_unread(&root, "");
     draft.policy(&draft.route.name.clone(), Vec::new(), parts);
     draft.outline_route(&[], "");
     Ok(())
@@ -74,7 +74,7 @@ fn cedar(mut table: Table, draft: &mut Draft) -> anyhow::Result<Value> {
         anyhow::Ok(entities)
     });
     let entities = entities.transpose()?.filter(|entities| *entities != json!([]));
-    draft.leave(&table, "");
+    draft.report_unread(&table, "");
     Ok(json!({"policies": policies, "entities": entities.map(|entities| entities.to_string())}))
 }
 
@@ -123,6 +123,6 @@ fn pdp(mut table: Table, draft: &mut Draft) -> anyhow::Result<Value> {
         "includeOperation": context.take::<bool>("include_operation")?,
         "tls": insecure.map(|_| json!({"insecureSkipVerify": true})),
     });
-    [http, context, table].iter().for_each(|table| draft.leave(table, ""));
+    [http, context, table].iter().for_each(|table| draft.report_unread(table, ""));
     Ok(spec)
 }

@@ -59,8 +59,8 @@ fn explain_refuses_what_the_gateway_refuses_and_for_the_same_reason() {
         let call = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "t"}});
         gateway.client(path, Some(&folder.token(claims))).send(method, &call.to_string());
         let record: Value = serde_json::from_str(&gateway.wait_for(r#""reason":"#)).unwrap();
-        let words =
-            format!("explain -f p.json -o json --route {} --tool t --method {method} --path {path}", &path[1..4]);
+        let route = if path.starts_with("/api") { "api" } else { "mcp" };
+        let words = format!("explain -f p.json -o json --route {route} --tool t --method {method} --path {path}");
         let explained = folder.run(&words, &["--claims", &claims.to_string()]).json();
         assert_eq!([&explained["reason"], &record["reason"]], [reason; 2], "{words} {claims}");
     }

@@ -1,3 +1,5 @@
+//! Runs the binary in a scratch folder, and talks to the gateways that it starts.
+
 use std::{
     fs,
     io::{self, BufRead, BufReader, Read, Write},

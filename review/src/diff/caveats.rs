@@ -1,12 +1,13 @@
-//! Changes whose effect cannot be found by trying callers against names, told from the resources' text.
+//! Changes that trying callers against names cannot evaluate: to conditions, decision points, issuers and backends.
+//! They are found by comparing the resources themselves.
 
-use std::collections::BTreeSet;
-
-use mcpgate_policy::config::{Backend, Effect, Policy, Rule};
+use mcpgate_policy::config::{Backend, Effect, Rule};
 use serde::Serialize;
 
-use super::Route;
+use super::rules::{label, rules_only_in};
+use crate::route::{Route, enforced};
 
+/// A change whose effect on access was not worked out.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Caveat {
@@ -14,36 +15,22 @@ pub struct Caveat {
     pub message: String,
     /// False where the change can only take access away.
     pub may_widen: bool,
+    /// The comparison stopped at its limit on decisions, and would finish with fewer samples.
+    #[serde(skip)]
+    pub is_over_limit: bool,
 }
 
-/// The policies that decide.
-pub fn enforced(route: Option<&Route>) -> impl Iterator<Item = &Policy> + Clone {
-    route.into_iter().flat_map(|route| &route.policies).map(|policy| &**policy).filter(|policy| !policy.dry_run)
+impl Caveat {
+    pub(super) fn new(route: &str, message: String, may_widen: bool) -> Self {
+        Self { route: route.into(), message, may_widen, is_over_limit: false }
+    }
 }
 
-/// The rules of `route` that `other` has nothing equal to, whatever their names and places.
-pub fn rules_only_in<'a>(route: Option<&'a Route>, other: Option<&Route>) -> Vec<(&'a Policy, &'a Rule)> {
-    let meaning = |policy: &Policy, rule: &Rule| {
-        let roles = policy.roles.as_ref().filter(|_| rule.subjects.iter().any(|subject| subject.starts_with("role:")));
-        format!(
-            "{:?}",
-            (Rule { index: 0, name: None, ..rule.clone() }, roles.map(|roles| (&roles.claim, &roles.mapping)))
-        )
-    };
-    let others: BTreeSet<String> =
-        enforced(other).flat_map(|p| p.rules.iter().map(move |rule| meaning(p, rule))).collect();
-    let own = enforced(route).flat_map(|policy| policy.rules.iter().map(move |rule| (policy, rule)));
-    own.filter(|(policy, rule)| !others.contains(&meaning(policy, rule))).collect()
-}
-
-pub fn label(policy: &Policy, rule: &Rule) -> String {
-    format!("{} of {}", rule.name.clone().unwrap_or_else(|| format!("rules[{}]", rule.index)), policy.name)
-}
-
-pub fn caveats(key: &str, old: Option<&Route>, new: Option<&Route>) -> Vec<Caveat> {
+/// The caveats for the route with this key. A version is absent if it has no such route.
+pub fn find(key: &str, old: Option<&Route>, new: Option<&Route>) -> Vec<Caveat> {
     let mut caveats = Vec::new();
     let mut add = |may_widen: bool, message: String| {
-        let caveat = Caveat { route: key.into(), message, may_widen: may_widen && new.is_some() };
+        let caveat = Caveat::new(key, message, may_widen && new.is_some());
         caveats.extend((!caveats.contains(&caveat)).then_some(caveat));
     };
     for (is_new, side, other) in [(true, new, old), (false, old, new)] {
@@ -86,10 +73,10 @@ pub fn caveats(key: &str, old: Option<&Route>, new: Option<&Route>) -> Vec<Cavea
             "rules, roles or filters have changed beside CEL or Cedar, which the callers tried may not satisfy".into(),
         );
     }
-    let trials = |route: Option<&Route>| -> Vec<_> {
+    let dry_runs = |route: Option<&Route>| -> Vec<_> {
         route.iter().flat_map(|r| &r.policies).filter(|p| p.dry_run).cloned().collect()
     };
-    if trials(new).iter().any(|policy| !trials(old).contains(policy)) {
+    if dry_runs(new).iter().any(|policy| !dry_runs(old).contains(policy)) {
         add(false, "a DryRun policy is new or changed; it changes no answer".into());
     }
     caveats

@@ -1,6 +1,7 @@
-//! Names that stand in for a catalogue: one for each pattern that the policies hold, and for where two meet.
+//! Made-up item names, for when there is no catalogue: one for each pattern in the policies, and one for each overlap
+//! of two patterns.
 //!
-//! A `*` in such a name is a plain character, which stands for any text that no other pattern spells out.
+//! A `*` in such a name is a plain character. It stands for any text that no other pattern spells out.
 
 use std::collections::BTreeSet;
 
@@ -10,18 +11,17 @@ use mcpgate_policy::{
 };
 use regex::Regex;
 
-use super::{
-    Route,
-    query::{Mode, Thing},
-    unsampled::enforced,
+use crate::{
+    JsonObject,
+    item::{Item, Mode},
+    route::{Route, enforced},
 };
-use crate::flags::Object;
 
 /// How many names are made from pairs of patterns.
-const MAX_CROSSINGS: usize = 2_000;
+const MAX_OVERLAPS: usize = 2_000;
 
 /// The quoted strings in CEL or Cedar that stand between two regular expressions.
-pub fn quoted(texts: &[&String], before: &str, after: &str) -> impl Iterator<Item = String> + use<> {
+pub(crate) fn quoted_strings(texts: &[&String], before: &str, after: &str) -> impl Iterator<Item = String> + use<> {
     let regex = (!texts.is_empty())
         .then(|| Regex::new(&format!(r#"{before}(?:"([^"\\]*)"|'([^'\\]*)'){after}"#)).ok())
         .flatten();
@@ -29,56 +29,57 @@ pub fn quoted(texts: &[&String], before: &str, after: &str) -> impl Iterator<Ite
     found.map(|found| found.extract::<1>().1.concat()).collect::<Vec<_>>().into_iter()
 }
 
+/// The patterns that can give access, and those that can take it away.
 #[derive(Default)]
 struct Patterns {
     granting: BTreeSet<String>,
     withholding: BTreeSet<String>,
 }
 
-/// With `crossed`, also names that a granting and a withholding pattern both match.
-pub fn named_by(routes: &[&Route], crossed: bool) -> Vec<Thing> {
+/// An item for each pattern. `with_overlaps` adds names that a granting and a withholding pattern both match.
+pub(crate) fn named_by(routes: &[&Route], with_overlaps: bool) -> Vec<Item> {
     let reads_modes = routes.iter().any(|route| route.engine.reads_annotations());
     let prefixes: BTreeSet<&str> =
         routes.iter().flat_map(|route| &route.config.backends).map(|b| b.prefix.as_str()).collect();
-    let mut things = Vec::new();
+    let mut items = Vec::new();
     for kind in Kind::ALL {
         let Patterns { granting, withholding } = patterns(routes, kind);
         let separator = if kind == Kind::Resource { '/' } else { '.' };
         let mut names: BTreeSet<String> =
-            granting.union(&withholding).flat_map(|p| spell(p, separator, crossed)).collect();
-        if crossed {
+            granting.union(&withholding).flat_map(|p| matching_names(p, separator, with_overlaps)).collect();
+        if with_overlaps {
             let wild = |patterns: &BTreeSet<String>| -> Vec<String> {
                 patterns
                     .iter()
                     .filter(|pattern| pattern.contains('*'))
-                    .flat_map(|p| spell(p, separator, true))
+                    .flat_map(|p| matching_names(p, separator, true))
                     .collect()
             };
             let (grants, holds) = (wild(&granting), wild(&withholding));
             let pairs = grants.iter().flat_map(|grant| holds.iter().map(move |hold| (grant, hold)));
-            names.extend(pairs.filter_map(|(grant, hold)| cross(grant, hold, separator)).take(MAX_CROSSINGS));
+            names.extend(pairs.filter_map(|(grant, hold)| intersect(grant, hold, separator)).take(MAX_OVERLAPS));
         }
         if kind != Kind::Resource {
-            // A deny or a CEL rule may give the backend's own name, and a pattern may stand for a prefix.
-            let placed = |name: &String| -> Vec<String> {
+            // Names need a backend's prefix. A deny or a CEL rule may leave it out, and a wildcard may cover it.
+            let with_prefixes = |name: &String| -> Vec<String> {
                 if prefixes.iter().any(|prefix| !prefix.is_empty() && name.starts_with(prefix)) {
                     return vec![name.clone()];
                 }
-                let meets = |prefix: &&str| cross(&format!("{prefix}*"), name, separator);
+                let meets = |prefix: &&str| intersect(&format!("{prefix}*"), name, separator);
                 prefixes
                     .iter()
                     .flat_map(|prefix| meets(prefix).into_iter().chain([format!("{prefix}{name}")]))
                     .collect()
             };
-            names = names.iter().flat_map(placed).collect();
+            names = names.iter().flat_map(with_prefixes).collect();
         }
         let modes: &[_] =
             if kind == Kind::Tool && reads_modes { &[Some(Mode::Read), Some(Mode::Write)] } else { &[None] };
         for name in names {
-            things.extend(modes.iter().map(|mode| Thing::new(kind, &name).annotated(Object::new(), *mode)));
+            items.extend(modes.iter().map(|mode| Item::new(kind, &name).annotated(JsonObject::new(), *mode)));
         }
     }
-    things
+    items
 }
 
 fn patterns(routes: &[&Route], kind: Kind) -> Patterns {
@@ -112,29 +113,30 @@ fn patterns(routes: &[&Route], kind: Kind) -> Patterns {
             found.withholding.extend(role.deny_tools.iter().cloned());
         }
         let cel: Vec<&String> = policy.rules.iter().filter_map(|rule| rule.when.as_ref()).collect();
-        found.granting.extend(quoted(&cel, &format!(r"mcp\.{}\.name\s*==\s*", kind.as_str()), ""));
+        found.granting.extend(quoted_strings(&cel, &format!(r"mcp\.{}\.name\s*==\s*", kind.as_str()), ""));
         let cedar: Vec<&String> = policy.cedar.iter().flat_map(|cedar| &cedar.policies).collect();
-        found.granting.extend(quoted(&cedar, &format!(r"\b(?i:{})::", kind.as_str()), ""));
+        found.granting.extend(quoted_strings(&cedar, &format!(r"\b(?i:{})::", kind.as_str()), ""));
     }
     found
 }
 
 /// Names that the pattern matches. With `deep`, also one with a separator where a wildcard may cross it.
-fn spell(pattern: &str, separator: char, deep: bool) -> Vec<String> {
+fn matching_names(pattern: &str, separator: char, deep: bool) -> Vec<String> {
     let pattern = if pattern == "*" { "**" } else { pattern };
     let across = (deep && pattern.contains("**")).then(|| pattern.replace("**", &format!("*{separator}*")));
     [pattern.replace("**", "*")].into_iter().chain(across).collect()
 }
 
 /// A name that both patterns match, segment by segment.
-fn cross(one: &str, other: &str, separator: char) -> Option<String> {
+fn intersect(one: &str, other: &str, separator: char) -> Option<String> {
     let (ones, others): (Vec<&str>, Vec<&str>) = (one.split(separator).collect(), other.split(separator).collect());
-    let segments = (ones.len() == others.len()).then(|| ones.iter().zip(&others).map(|(a, b)| cross_segment(a, b)))?;
+    let segments =
+        (ones.len() == others.len()).then(|| ones.iter().zip(&others).map(|(a, b)| intersect_segments(a, b)))?;
     Some(segments.collect::<Option<Vec<_>>>()?.join(&separator.to_string()))
 }
 
 /// Text that two patterns without separators both match.
-pub fn cross_segment(one: &str, other: &str) -> Option<String> {
+pub(crate) fn intersect_segments(one: &str, other: &str) -> Option<String> {
     fn ends(segment: &str) -> Option<(&str, &str, &str)> {
         let (front, rest) = segment.split_once('*')?;
         let (middle, back) = rest.rsplit_once('*').unwrap_or(("", rest));
@@ -143,7 +145,7 @@ pub fn cross_segment(one: &str, other: &str) -> Option<String> {
     match (ends(one), ends(other)) {
         (None, None) => (one == other).then(|| one.to_owned()),
         (None, Some((front, _, back))) => (one.starts_with(front) && one.ends_with(back)).then(|| one.to_owned()),
-        (Some(_), None) => cross_segment(other, one),
+        (Some(_), None) => intersect_segments(other, one),
         (Some(a), Some(b)) => {
             let front = [(a.0, b.0), (b.0, a.0)].into_iter().find(|(long, short)| long.starts_with(short))?.0;
             let back = [(a.2, b.2), (b.2, a.2)].into_iter().find(|(long, short)| long.ends_with(short))?.0;

@@ -1,4 +1,4 @@
-//! Changes that gave nothing to the callers and names that were tried, and could give something to others.
+//! Removed restrictions and new grants. Even if no sample gains from one, a caller or a name that was not tried may.
 
 use std::collections::BTreeSet;
 
@@ -9,28 +9,28 @@ use mcpgate_policy::{
 };
 
 use super::{
-    Route,
-    unsampled::{Caveat, enforced, label, rules_only_in},
+    caveats::Caveat,
+    rules::{label, rules_only_in},
 };
+use crate::route::{Route, enforced};
 
-/// The restrictions that are gone.
-pub fn lifted(key: &str, old: &Route, new: &Route) -> Vec<Caveat> {
+/// The denies and exceptions that the new version does not have.
+pub fn removed_restrictions(key: &str, old: &Route, new: &Route) -> Vec<Caveat> {
     let added = rules_only_in(Some(new), Some(old));
     let gone = rules_only_in(Some(old), Some(new)).into_iter().filter(|(_, rule)| {
         rule.effect == Effect::Deny && rule.when.is_none() && !added.iter().any(|(_, other)| extends(other, rule))
     });
     let denies = gone.map(|(policy, rule)| format!("the deny {}", label(policy, rule)));
     let (before, after) = (exceptions(old), exceptions(new));
-    let caveat = |what| Caveat {
-        route: key.into(),
-        message: format!("{what} is gone or changed, and may have stopped callers or names that were not tried"),
-        may_widen: true,
+    let caveat = |what| {
+        let message = format!("{what} is gone or changed, and may have stopped callers or names that were not tried");
+        Caveat::new(key, message, true)
     };
     denies.chain(before.difference(&after).cloned()).map(caveat).collect()
 }
 
-/// The grants that are new.
-pub fn granted(key: &str, old: Option<&Route>, new: &Route) -> Vec<Caveat> {
+/// The allows and other grants that nothing in the old version clearly covers.
+pub fn new_grants(key: &str, old: Option<&Route>, new: &Route) -> Vec<Caveat> {
     let was_granted = |policy: &Policy, rule: &Rule| {
         let names_roles = rule.subjects.iter().any(|subject| subject.starts_with("role:"));
         let comparable = enforced(old).filter(|other| !names_roles || other.roles == policy.roles);
@@ -40,17 +40,16 @@ pub fn granted(key: &str, old: Option<&Route>, new: &Route) -> Vec<Caveat> {
         .into_iter()
         .filter(|(policy, rule)| rule.effect == Effect::Allow && rule.when.is_none() && !was_granted(policy, rule));
     let allows = added.map(|(policy, rule)| format!("the allow {}", label(policy, rule)));
-    // A new route's filters give nothing without an allow or a role.
-    let before = old.map_or_else(|| filters(new), openings);
+    // What a new route exposes is not listed, because it grants nothing without an allow or a role.
+    let before = old.map_or_else(|| exposure(new), grants_outside_rules);
     let had = |(place, kind, entry): &Entry| {
         let covers = |wide: &str| kind.is_some_and(|kind| pattern_covers(kind, wide, entry));
         before.iter().any(|(same, _, wide)| same == place && (wide == entry || covers(wide)))
     };
-    let entries = openings(new).into_iter().filter(|opening| !had(opening));
-    let caveat = |what| Caveat {
-        route: key.into(),
-        message: format!("{what} is new or changed, and may admit callers or names that were not tried"),
-        may_widen: true,
+    let entries = grants_outside_rules(new).into_iter().filter(|entry| !had(entry));
+    let caveat = |what| {
+        let message = format!("{what} is new or changed, and may admit callers or names that were not tried");
+        Caveat::new(key, message, true)
     };
     allows.chain(entries.map(|(place, _, entry)| format!("{entry} in {place}"))).map(caveat).collect()
 }
@@ -59,13 +58,13 @@ pub fn granted(key: &str, old: Option<&Route>, new: &Route) -> Vec<Caveat> {
 type Entry = (String, Option<Kind>, String);
 type Entries = BTreeSet<Entry>;
 
-/// A list that is left out holds everything.
+/// The entries of one list. A list that is left out means everything, and so counts as `*`.
 fn entries(place: &str, kind: Option<Kind>, list: Option<&Vec<String>>) -> Entries {
     list.cloned().unwrap_or_else(|| vec!["*".into()]).into_iter().map(|entry| (place.to_owned(), kind, entry)).collect()
 }
 
-/// What the backends expose, or count as reading.
-fn filters(route: &Route) -> Entries {
+/// The entries of the backends' `expose` and `modes.read`.
+fn exposure(route: &Route) -> Entries {
     let mut found = Entries::new();
     for backend in &route.config.backends {
         for (field, kind, patterns) in [
@@ -80,9 +79,9 @@ fn filters(route: &Route) -> Entries {
     found
 }
 
-/// All outside rules that gives access.
-fn openings(route: &Route) -> Entries {
-    let mut found = filters(route);
+/// Every entry that gives access and is not a rule: those of the backends, role mappings and `allowTools`.
+fn grants_outside_rules(route: &Route) -> Entries {
+    let mut found = exposure(route);
     for roles in enforced(Some(route)).flat_map(|policy| &policy.roles) {
         let mapping = roles.mapping.iter().map(|(value, role)| format!("{value}: {role}")).collect();
         found.extend(entries(&format!("the mapping of claim {}", roles.claim), None, Some(&mapping)));
@@ -97,7 +96,8 @@ fn openings(route: &Route) -> Entries {
     found
 }
 
-/// Whether `new` is `old` with more entries in its lists of subjects and names. Roles may have changed their meaning.
+/// Whether `new` is `old` with more entries in its lists of subjects and names. A rule on roles never is,
+/// because the roles may have changed.
 fn extends(new: &Rule, old: &Rule) -> bool {
     let lists = [
         (&new.subjects, &old.subjects),

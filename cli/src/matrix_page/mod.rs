@@ -1,26 +1,26 @@
-//! A grid as one HTML page that loads nothing else.
+//! A matrix as one HTML page that loads nothing else.
 
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::{Engine, engine::general_purpose::STANDARD};
+use mcpgate_review::{Access, Matrix, Row};
 
-use super::grid::{Access, Grid, Row};
 use crate::output::markup;
 
 const STYLE: &str = include_str!("page.css");
 const SCRIPT: &str = include_str!("page.js");
 
-pub fn render(grid: &Grid) -> String {
-    // The page runs its own script and no other, whatever a name holds.
+pub fn render(matrix: &Matrix) -> String {
+    // The Content-Security-Policy allows only this style and this script, in case a name escapes its quoting.
     let [style, script] = [STYLE, SCRIPT].map(|text| STANDARD.encode(digest(&SHA256, text.as_bytes())));
-    let route = markup(&grid.route);
+    let route = markup(&matrix.route);
     let legend: String = Access::ALL
         .map(|access| {
             format!(r#"<li><span class="{}">{}</span> {}</li>"#, access.word(), symbol(access), access.meaning())
         })
         .concat();
     let heading = |name: &String| format!(r#"<th scope="col" title="{0}"><span>{0}</span></th>"#, markup(name));
-    let callers: String = grid.callers.iter().map(heading).collect();
-    let rows: String = grid.rows.iter().map(row).collect();
+    let callers: String = matrix.callers.iter().map(heading).collect();
+    let rows: String = matrix.rows.iter().map(row).collect();
     format!(
         r#"<!DOCTYPE html>
 <html lang="en">

@@ -1,67 +1,36 @@
-//! The callers of a matrix or a diff: from a file, or made up from the subjects that policies name.
+//! Personas: the example callers of a matrix or a diff. The user describes them, or they are made up from the subjects
+//! that policies name.
 
-use std::{
-    collections::BTreeSet,
-    path::{Path, PathBuf},
-};
+use std::collections::BTreeSet;
 
-use anyhow::{Context, ensure};
 use mcpgate_policy::{
     Caller,
     config::{Auth, Policy, Rule},
 };
-use serde::Deserialize;
 use serde_json::Value;
 
-use super::{
-    Route,
-    samples::{cross_segment, quoted},
+use crate::{
+    JsonObject,
+    route::Route,
+    sample_names::{intersect_segments, quoted_strings},
 };
-use crate::{files::Source, flags::Object};
 
 /// The subject of a caller whose name does not matter.
 const SOMEONE: &str = "(someone)";
 
+/// An example caller, with a name for reports.
 #[derive(Clone, Debug, Default)]
 pub struct Persona {
     pub name: String,
-    pub claims: Object,
-    /// They go into whichever claim the route's issuer reads groups from.
+    pub claims: JsonObject,
+    /// Groups to put into whichever claim the route's issuer reads them from.
     groups: Vec<String>,
     /// The claims are a real token's. Those of a made-up caller have the subject in `sub`, whatever the issuer reads.
-    from_file: bool,
+    is_described: bool,
 }
 
-#[derive(clap::Args)]
-pub struct CallersArgs {
-    /// A file with `callers`, such as a file of tests [default: the subjects that the policies name]
-    #[arg(long, value_name = "FILE")]
-    callers: Option<PathBuf>,
-}
-
-impl CallersArgs {
-    pub fn load(&self) -> anyhow::Result<Option<Vec<Persona>>> {
-        self.callers.as_deref().map(read).transpose()
-    }
-}
-
-fn read(path: &Path) -> anyhow::Result<Vec<Persona>> {
-    #[derive(Deserialize)]
-    struct File {
-        callers: Object,
-    }
-    let file: File = Source::read(path)?.only_document()?.read()?;
-    ensure!(!file.callers.is_empty(), "{} has no callers", path.display());
-    let persona = |(name, claims): (String, Value)| {
-        let claims =
-            serde_json::from_value(claims).with_context(|| format!("{}: the claims of {name}", path.display()))?;
-        Ok(Persona { name, claims, groups: Vec::new(), from_file: true })
-    };
-    file.callers.into_iter().map(persona).collect()
-}
-
-/// One caller for each subject that the routes' policies name, after one who is none of them.
-pub fn named_by(routes: &[&Route]) -> Vec<Persona> {
+/// One caller for each subject that the routes' policies name, after `anyone`, who matches none of them.
+pub(crate) fn named_by(routes: &[&Route]) -> Vec<Persona> {
     if routes.iter().all(|route| route.config.auth == Auth::Unauthenticated) {
         return vec![Persona { name: "anonymous".into(), ..Persona::default() }];
     }
@@ -71,9 +40,10 @@ pub fn named_by(routes: &[&Route]) -> Vec<Persona> {
         let roles = policy.roles.iter().flat_map(|roles| roles.mapping.values()).map(|role| format!("role:{role}"));
         let cel = policy.rules.iter().filter_map(|rule| rule.when.as_ref()).chain(policy.http.iter().flatten());
         let texts: Vec<&String> = cel.chain(policy.cedar.iter().flat_map(|cedar| &cedar.policies)).collect();
-        let users =
-            quoted(&texts, r"(?:jwt\.sub\s*==|claim_sub\s*==|Client::)\s*", "").map(|name| format!("user:{name}"));
-        let groups = quoted(&texts, r"\bGroup::", "").chain(quoted(&texts, "", r"\s+in\s+jwt\.groups\b"));
+        let users = quoted_strings(&texts, r"(?:jwt\.sub\s*==|claim_sub\s*==|Client::)\s*", "")
+            .map(|name| format!("user:{name}"));
+        let groups =
+            quoted_strings(&texts, r"\bGroup::", "").chain(quoted_strings(&texts, "", r"\s+in\s+jwt\.groups\b"));
         let subjects = roles.chain(users).chain(groups.map(|name| format!("group:{name}")));
         personas.extend(subjects.flat_map(|subject| of_subject(&subject, policy)));
     }
@@ -82,24 +52,24 @@ pub fn named_by(routes: &[&Route]) -> Vec<Persona> {
     personas
 }
 
-/// Each subject of a rule, without its scopes and with them.
-pub fn of_rule(rule: &Rule, policy: &Policy) -> Vec<Persona> {
+/// A caller for each subject of a rule. If the rule needs scopes, there is one without them and one with them.
+pub(crate) fn of_rule(rule: &Rule, policy: &Policy) -> Vec<Persona> {
     let bare: Vec<Persona> = rule.subjects.iter().flat_map(|subject| of_subject(subject, policy)).collect();
     let scope = rule.scopes.join(" ");
     let holder = Persona {
         name: format!("scope:{scope}"),
-        claims: Object::from_iter([("scope".into(), scope.into())]),
+        claims: JsonObject::from_iter([("scope".into(), scope.into())]),
         ..Persona::default()
     };
     let scoped: Vec<Persona> = bare.iter().filter(|_| !rule.scopes.is_empty()).filter_map(|p| p.and(&holder)).collect();
     [bare, scoped].concat()
 }
 
-/// A wildcard stays in the name, where it matches itself.
+/// Callers who match a subject. A `*` is kept in the name as a plain character, which the wildcard matches.
 fn of_subject(subject: &str, policy: &Policy) -> Vec<Persona> {
     let with = |claim: &str, value: Value| Persona {
         name: subject.into(),
-        claims: Object::from_iter([(claim.into(), value)]),
+        claims: JsonObject::from_iter([(claim.into(), value)]),
         ..Persona::default()
     };
     match subject.split_once(':') {
@@ -110,7 +80,7 @@ fn of_subject(subject: &str, policy: &Policy) -> Vec<Persona> {
         }
         Some(("role", name)) => {
             let Some(roles) = &policy.roles else { return Vec::new() };
-            // A deny ignores case.
+            // The subject may be that of a deny, which ignores case.
             let pattern = regex::escape(&name.to_ascii_lowercase()).replace(r"\*", ".*");
             let Ok(pattern) = regex::Regex::new(&format!("(?s)^{pattern}$")) else { return Vec::new() };
             let persona = |(value, role): (&String, &String)| Persona {
@@ -124,18 +94,23 @@ fn of_subject(subject: &str, policy: &Policy) -> Vec<Persona> {
 }
 
 impl Persona {
-    pub fn anyone() -> Self {
+    /// The holder of a token with these claims.
+    pub fn new(name: String, claims: JsonObject) -> Self {
+        Self { name, claims, groups: Vec::new(), is_described: true }
+    }
+
+    pub(crate) fn anyone() -> Self {
         Self { name: "anyone".into(), ..Self::default() }
     }
 
     /// A caller who is both, if there can be one.
-    pub fn and(&self, other: &Self) -> Option<Self> {
+    pub(crate) fn and(&self, other: &Self) -> Option<Self> {
         let mut claims = self.claims.clone();
         for (name, value) in &other.claims {
             let merged = match claims.get(name) {
                 Some(own) if own == value => continue,
                 Some(own) if name == "sub" || name == "client_id" => {
-                    cross_segment(own.as_str()?, value.as_str()?)?.into()
+                    intersect_segments(own.as_str()?, value.as_str()?)?.into()
                 }
                 Some(own) => [own, value].into_iter().flat_map(words).collect(),
                 None => value.clone(),
@@ -146,13 +121,14 @@ impl Persona {
             name: format!("{} + {}", self.name, other.name),
             claims,
             groups: [&*self.groups, &other.groups].concat(),
-            from_file: false,
+            is_described: false,
         })
     }
 
-    pub fn on(&self, route: &Route) -> Caller {
+    /// The caller that a route's issuer would make of this persona.
+    pub fn caller_on(&self, route: &Route) -> Caller {
         let mut claims = self.claims.clone();
-        if !self.from_file {
+        if !self.is_described {
             let subject = claims.entry("sub").or_insert(SOMEONE.into()).clone();
             claims.entry(route.subject_claim(&claims)).or_insert(subject);
         } else if route.caller(claims.clone()).subject().is_none() {
