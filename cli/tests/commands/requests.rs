@@ -67,6 +67,19 @@ fn explain_refuses_what_the_gateway_refuses_and_for_the_same_reason() {
 }
 
 #[test]
+fn rules_see_the_query_of_the_path() {
+    let deny = "{effect: deny, subjects: ['*'], tools: [t], when: \"request.query.?x.orValue('') == 'a b'\"}";
+    let folder = Folder::new();
+    folder.write_all("p.json", &offline("", "forwardQuery: [x]", &format!("{}, {deny}", allow("*"))));
+    for (path, code) in [("/mcp", 0), ("/mcp?x=a", 0), ("/mcp?x=a+b", 1), ("/mcp/?y&%78=a%20b#c", 1)] {
+        folder.run("explain -f p.json --claims {} --tool t --path", &[path]).exits(code);
+    }
+    folder
+        .write("t.yaml", "tests: [{claims: {}, tool: t, request: {path: '/mcp?x=a+b'}, expect: deny, listed: false}]");
+    folder.run("test t.yaml -f p.json", &[]).exits(0);
+}
+
+#[test]
 fn explain_checks_a_token_against_the_audience_of_a_route_that_shares_its_path() {
     let folder = Folder::new();
     let mut issuer = folder.issuer();
