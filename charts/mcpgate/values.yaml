@@ -25,6 +25,8 @@ crds:
 rbac:
   # Adds the three kinds to the cluster's view, edit and admin roles.
   aggregate: true
+  # The operator reads no tenant's Secrets or pods, except in namespaces that grant it. See docs/tenancy.md.
+  minimal: false
 
 webhook:
   enabled: true
@@ -36,6 +38,8 @@ operator:
   replicas: 2
   # 0 rotates only on request.
   sessionKeyRotationDays: 30
+  # A Secret with tls.crt, tls.key and ca.crt, as cert-manager writes it. Empty: the operator makes its own CA.
+  caSecretName: ""
   resources:
     requests: {cpu: 50m, memory: 128Mi}
     limits: {memory: 512Mi}

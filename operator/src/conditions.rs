@@ -49,7 +49,7 @@ impl Rollout {
         }
         // A rejection's own words may name another tenant's objects, so they stay in the operator's log.
         let names = list(&lagging, |Progress { name, state, .. }| match state {
-            State::Connected => name.clone(),
+            State::Connected | State::Unlisted => name.clone(),
             State::Rejecting => format!("{name} (rejected the config; the operator's log says why)"),
             State::Disconnected => format!("{name} (not connected)"),
         });

@@ -12,7 +12,7 @@ use k8s_openapi::{
 use kube::{Api, Client, api::PostParams};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::persist;
+use crate::{persist, retry::jittered};
 
 const NAME: &str = "mcpgate-operator";
 const DURATION_SECONDS: u8 = 15;
@@ -38,7 +38,7 @@ impl Election {
     /// Returns when this replica leads.
     pub async fn win(&mut self) {
         while self.attempt().await != Some(true) {
-            sleep(POLL_INTERVAL).await;
+            sleep(jittered(POLL_INTERVAL)).await;
         }
     }
 

@@ -15,6 +15,7 @@ mod metrics;
 mod options;
 mod persist;
 mod reconcile;
+mod retry;
 mod sealing;
 mod session_keys;
 mod status;
@@ -42,6 +43,7 @@ use crate::{
     metrics::Metrics,
     stream::{CurrentTerm, Hub},
     tasks::Tasks,
+    watch::Watches,
 };
 
 /// The API server goes on calling a stopping pod's webhook until its Service has dropped the pod.
@@ -120,9 +122,9 @@ async fn campaign(context: &Arc<Context>, term: &CurrentTerm, election: &mut Ele
         let hub = Arc::new(Hub::new());
         let (keys, current_keys) = sync::watch::channel(None);
         let mut tasks = Tasks::default();
-        let changes = watch::start(context, &mut tasks);
+        let watches = Watches::start(context, &mut tasks);
         tasks.spawn(session_keys::maintain(context.clone(), hub.clone(), keys));
-        tasks.spawn(reconcile::run(context.clone(), hub.clone(), changes, current_keys));
+        tasks.spawn(reconcile::run(context.clone(), hub.clone(), watches, current_keys));
         term.send_replace(Some(hub));
         context.metrics.leader.set(1);
 

@@ -10,6 +10,9 @@ pub struct Options {
     /// The namespaces to serve besides the install namespace [default: all]
     #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
     pub(crate) watch_namespaces: Vec<String>,
+    /// Read Secrets and pods only in the install namespace and in the namespaces that grant it
+    #[arg(long)]
+    pub(crate) minimal_rbac: bool,
     /// Hosts that resources outside the install namespace may name in URLs, as HOST or HOST:PORT; * is a wildcard
     #[arg(long, value_name = "HOST,…", value_delimiter = ',')]
     pub(crate) allowed_hosts: Vec<String>,
@@ -28,6 +31,12 @@ pub struct Options {
     /// The ValidatingWebhookConfiguration whose caBundle to keep current
     #[arg(long, value_name = "NAME", requires = "webhook_listen")]
     pub(crate) webhook_configuration: Option<String>,
+    /// A Secret of the install namespace, with tls.crt, tls.key and ca.crt, to use in place of the operator's own CA
+    #[arg(long, value_name = "NAME")]
+    pub(crate) ca_secret: Option<String>,
+    /// How long gateways get to learn of a new CA from --ca-secret before the operator uses it
+    #[arg(long, value_name = "SECONDS", default_value_t = 300)]
+    pub(crate) ca_overlap_seconds: u32,
     /// The one service account, in the install namespace, whose tokens get the config
     #[arg(long, value_name = "NAME", default_value = "mcpgate-gateway")]
     pub(crate) gateway_service_account: String,

@@ -18,6 +18,8 @@ pub enum Error {
     Api(#[from] kube::Error),
     #[error("the Secret {0} has no readable {STATE_KEY}; restore it, or delete it to start afresh")]
     Unreadable(String),
+    #[error("cannot use the Secret {name}: {reason}")]
+    SuppliedSecret { name: String, reason: String },
     #[error("cannot make a certificate: {0}")]
     Certificate(#[from] rcgen::Error),
     #[error("cannot use a certificate: {0}")]

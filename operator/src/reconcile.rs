@@ -4,7 +4,7 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use mcpgate_policy::Compiled;
 use tokio::{
-    sync::{mpsc, watch},
+    sync::watch,
     task::block_in_place,
     time::{Instant, MissedTickBehavior, interval},
 };
@@ -16,7 +16,7 @@ use crate::{
     status::{self, Reporter},
     store::Store,
     stream::Hub,
-    watch::{Change, Source},
+    watch::{Source, Watches},
 };
 
 /// How often statuses are compared with what gateways have acknowledged. Publishing never waits for this.
@@ -26,10 +26,10 @@ const MAX_BATCH: usize = 256;
 pub async fn run(
     context: Arc<Context>,
     hub: Arc<Hub>,
-    mut changes: mpsc::Receiver<Change>,
+    mut watches: Watches,
     session_keys: watch::Receiver<Option<Stored>>,
 ) -> Infallible {
-    let mut store = Store::new(Source::all(&context.options));
+    let mut store = Store::new(Source::required(&context.options));
     let mut reporter = Reporter::new(context.clone());
     let mut compiled = Compiled::default();
     let mut published_keys = Vec::new();
@@ -40,12 +40,20 @@ pub async fn run(
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         let report = tokio::select! {
-            1.. = changes.recv_many(&mut batch, MAX_BATCH) => false,
+            1.. = watches.changes.recv_many(&mut batch, MAX_BATCH) => false,
             _ = ticks.tick() => true,
         };
         if !batch.is_empty() {
             block_in_place(|| batch.drain(..).for_each(|change| store.apply(change)));
-            hub.fleet.lock().set_pods(store.gateway_pods());
+            if context.options.minimal_rbac {
+                for source in watches.set_optional(store.optional_sources(&context.options.namespace)) {
+                    store.expect_source(source);
+                }
+            }
+            let serial = hub.serial();
+            let mut fleet = hub.fleet.lock();
+            fleet.set_pods(store.gateway_pods());
+            fleet.set_pods_current(store.knows_gateway_pods(), serial);
             reporter.invalidate();
         }
 
@@ -64,11 +72,14 @@ pub async fn run(
         if !store.can_publish() {
             continue;
         }
+        if store.has_secrets_due() {
+            store.fetch_secrets(&context).await;
+        }
         if store.is_dirty() || keys != published_keys {
             let mut started = Instant::now();
             let amended = keys == published_keys && block_in_place(|| store.amend(&mut compiled, &context.environment));
             if !amended {
-                // Gateways may have a Secret from the last leader, so a term must not open by calling it missing.
+                // Gateways may have a Secret from the last leader, so a term must not start by reporting it missing.
                 if !store.fetch_secrets(&context).await && hub.serial() == 0 {
                     continue;
                 }

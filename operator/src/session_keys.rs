@@ -20,6 +20,7 @@ use tokio::{
 use crate::{
     context::Context,
     persist::{self, DAY, Error},
+    retry::jittered,
     stream::Hub,
 };
 
@@ -109,7 +110,7 @@ pub async fn maintain(context: Arc<Context>, hub: Arc<Hub>, keys: watch::Sender<
             Ok(Err(error)) => tracing::warn!(%error, "cannot keep the session keys current"),
             Err(_) => tracing::warn!("cannot keep the session keys current: the API server does not answer"),
         }
-        sleep(CHECK_INTERVAL).await;
+        sleep(jittered(CHECK_INTERVAL)).await;
     }
 }
 

@@ -40,6 +40,12 @@ spec:
             {{- with .Values.watchNamespaces }}
             - --watch-namespaces={{ join "," . }}
             {{- end }}
+            {{- if .Values.rbac.minimal }}
+            - --minimal-rbac
+            {{- end }}
+            {{- with .Values.operator.caSecretName }}
+            - {{ print "--ca-secret=" . | quote }}
+            {{- end }}
             {{- if .Values.webhook.enabled }}
             - --webhook-listen={{ include "mcpgate.anyAddress" . }}:9443
             - --webhook-configuration={{ include "mcpgate.clusterName" . }}

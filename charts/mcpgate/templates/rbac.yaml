@@ -29,7 +29,7 @@ subjects:
   verbs: [create]
 # To know whose address an endpoint is, in namespaces that this install does not serve too.
 - apiGroups: [""]
-  resources: [pods, services]
+  resources: [{{ if not .Values.rbac.minimal }}pods, {{ end }}services]
   verbs: [list, watch]
 {{- if .Values.webhook.enabled }}
 - apiGroups: [admissionregistration.k8s.io]
@@ -46,15 +46,27 @@ subjects:
 - apiGroups: [mcpgate.dev]
   resources: [mcpauthpolicies/status, mcpjwtauths/status, mcproutes/status]
   verbs: [patch]
+{{- if not .Values.rbac.minimal }}
 - apiGroups: [""]
   resources: [secrets]
   verbs: [get, list, watch]
+{{- end }}
 - apiGroups: [discovery.k8s.io]
   resources: [endpointslices]
   verbs: [list, watch]
 - apiGroups: [events.k8s.io]
   resources: [events]
   verbs: [create]
+{{- end }}
+
+{{- /* What the operator reads only where a namespace grants it, under rbac.minimal. */}}
+{{- define "mcpgate.rules.granted" -}}
+- apiGroups: [""]
+  resources: [secrets]
+  verbs: [get, list, watch]
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [list, watch]
 {{- end }}
 
 {{- /* Kubernetes cannot limit `create` by name. */}}
@@ -84,4 +96,17 @@ subjects:
 {{- include "mcpgate.grant" (list . (print $name ":operator") "" "mcpgate.rules.cluster") }}
 {{- range ternary (list "") (include "mcpgate.namespaces" . | fromJsonArray) (empty .Values.watchNamespaces) }}
 {{- include "mcpgate.grant" (list $ (print $name ":serve") . "mcpgate.rules.served") }}
+{{- end }}
+{{- if .Values.rbac.minimal }}
+{{- include "mcpgate.grant" (list . (print $name ":read") .Release.Namespace "mcpgate.rules.granted") }}
+---
+# A namespace grants the operator its Secrets and pods with a RoleBinding to this role.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $name }}:read
+  labels:
+    {{- include "mcpgate.labels" (list . "operator") | nindent 4 }}
+rules:
+  {{- include "mcpgate.rules.granted" . | nindent 2 }}
 {{- end }}

@@ -10,6 +10,7 @@ use tokio::{task::JoinSet, time::Instant};
 use crate::{
     conditions::{self, Assessment, Rollout},
     context::Context,
+    retry::jittered,
     store::{Resource, Store},
     stream::{Hub, Progress, State, Version},
     watch::{Key, Kind},
@@ -20,7 +21,7 @@ use write::Write;
 const PATIENCE: Duration = Duration::from_secs(2);
 /// They get this long to find a new leader, before what the last one reported is withdrawn.
 const PATIENCE_IN_NEW_TERM: Duration = Duration::from_secs(10);
-/// A write is made again if its echo has not come back by then.
+/// A write is made again if the watch has not shown it by then.
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_BATCH: usize = 128;
 
@@ -116,7 +117,7 @@ impl Reporter {
             State::Connected if gateway.acked == serial => "current",
             State::Connected => "behind",
             State::Rejecting => "rejecting",
-            State::Disconnected => "disconnected",
+            State::Disconnected | State::Unlisted => "disconnected",
         };
         for label in ["current", "behind", "rejecting", "disconnected"] {
             let count = gateways.iter().filter(|gateway| state(gateway) == label).count();
@@ -135,7 +136,7 @@ fn is_waiting(resource: &mut Resource, rollout: &Rollout, now: Instant, new_term
 
 fn next_write(key: &Key, resource: &mut Resource, rollout: &Rollout, now: Instant) -> Option<Write> {
     let tracking = &mut resource.tracking;
-    if tracking.confirmed.as_ref() == Some(rollout) || tracking.written.is_some_and(|at| now < at + RETRY_INTERVAL) {
+    if tracking.confirmed.as_ref() == Some(rollout) || tracking.rewrite_at.is_some_and(|at| now < at) {
         return None;
     }
     let status = tracking.assessment.as_ref()?.status(rollout, resource.generation, &resource.status);
@@ -143,6 +144,6 @@ fn next_write(key: &Key, resource: &mut Resource, rollout: &Rollout, now: Instan
         tracking.confirmed = Some(rollout.clone());
         return None;
     }
-    (tracking.confirmed, tracking.written) = (None, Some(now));
+    (tracking.confirmed, tracking.rewrite_at) = (None, Some(now + jittered(RETRY_INTERVAL)));
     Some(Write::new(key, resource, status))
 }

@@ -1,5 +1,6 @@
 //! What a leader knows of the cluster, and which of it the compiler needs.
 
+mod checked;
 mod network;
 mod resource;
 mod secrets;
@@ -8,7 +9,7 @@ mod tests;
 mod tracking;
 mod view;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use mcpgate_policy::{Compiled, Environment, Object, Revision, compile};
 
@@ -16,8 +17,9 @@ pub use resource::Resource;
 
 use crate::{
     context::Context,
-    watch::{Change, GatewayPod, Item, Key, Kind, Source},
+    watch::{Change, GatewayPod, Item, Key, Kind, Scope, Source},
 };
+use checked::Checked;
 use network::Network;
 use secrets::Secrets;
 use view::View;
@@ -29,7 +31,8 @@ pub struct Store {
     network: Network,
     gateway_pods: BTreeMap<Key, GatewayPod>,
     view: View,
-    /// The latest word on objects of frozen namespaces.
+    checked: Checked,
+    /// Changes to objects of frozen namespaces, which wait until the namespace is current.
     deferred: BTreeMap<Key, Option<Item>>,
     /// The policies that have changed since the compiler last ran, as it saw them.
     revised: BTreeMap<Key, Option<Object>>,
@@ -37,6 +40,9 @@ pub struct Store {
     dirty: bool,
     /// Whether the changes include a policy or an issuer that may bear on other namespaces.
     shared_changed: bool,
+    /// Whether a watch has shown a change to one of our resources in this term.
+    saw_change: bool,
+    has_compiled: bool,
 }
 
 impl Store {
@@ -46,11 +52,45 @@ impl Store {
 
     /// False while the view may be partial, and so may lack a deny, in more than some tenants' own namespaces.
     pub fn can_publish(&self) -> bool {
-        self.view.can_publish()
+        self.view.can_publish() && (self.has_compiled || self.view.has_listed_network() || self.has_change_waiting())
+    }
+
+    /// A leader that has never seen pods, Services or endpoints must close every route that depends on them. It leaves
+    /// gateways with the last leader's config for as long as that holds back no change.
+    fn has_change_waiting(&self) -> bool {
+        let mut served = self.resources.iter().filter(|(key, _)| self.view.is_served(&key.namespace));
+        self.saw_change || served.any(|(_, resource)| resource.status.observed_generation != resource.generation)
+    }
+
+    /// What to watch under `--minimal-rbac`: pods where a tenant has a resource, and Secrets where one names a Secret.
+    pub fn optional_sources(&self, install_namespace: &str) -> BTreeSet<Source> {
+        let mut wanted = BTreeSet::new();
+        for (key, resource) in self.resources.iter().filter(|(key, _)| key.namespace != install_namespace) {
+            wanted.insert((Kind::Pod, &key.namespace));
+            wanted.extend(resource.object.secrets().next().map(|_| (Kind::Secret, &key.namespace)));
+        }
+        let source =
+            |(kind, name): (Kind, &String)| Source { kind, namespace: Some(name.clone()), scope: Scope::Optional };
+        wanted.into_iter().map(source).collect()
+    }
+
+    /// Notes a new optional source. The term's first config waits for it, because its pods guard against other tenants.
+    pub fn expect_source(&mut self, source: Source) {
+        if !self.has_compiled && source.kind == Kind::Pod {
+            self.view.wait_for(source);
+        }
+    }
+
+    pub fn knows_gateway_pods(&self) -> bool {
+        self.view.knows_gateway_pods()
+    }
+
+    pub fn has_secrets_due(&self) -> bool {
+        self.secrets.is_due()
     }
 
     pub fn is_dirty(&self) -> bool {
-        self.dirty || !self.revised.is_empty() || self.secrets.is_due()
+        self.dirty || !self.revised.is_empty()
     }
 
     pub fn gateway_pods(&self) -> Vec<GatewayPod> {
@@ -63,28 +103,48 @@ impl Store {
 
     pub fn apply(&mut self, change: Change) {
         match change {
-            Change::Changed(key, item) => return self.set(key, item),
+            Change::Changed(key, item) => {
+                let is_ours = Kind::OURS.contains(&key.kind);
+                self.saw_change |= self.set(key, item) && is_ours;
+                return;
+            }
             Change::Listed(source, items) => {
-                let known = (self.resources.keys().chain(self.secrets.keys()))
-                    .chain(self.network.keys().chain(self.gateway_pods.keys()))
-                    .chain(self.deferred.keys());
-                let mut all: BTreeMap<_, _> =
-                    known.filter(|key| source.covers(key)).map(|key| (key.clone(), None)).collect();
-                all.extend(items);
-                all.into_iter().for_each(|(key, item)| self.set(key, item));
+                self.replace(&source, items);
                 self.dirty |= self.view.listed(&source);
             }
             Change::Lost(source) => self.view.lost(source),
-            Change::Forbidden(source) => self.dirty |= self.view.forbidden(source),
+            Change::GivenUp(source) => {
+                match (source.scope, source.kind) {
+                    (Scope::Optional, Kind::Secret) => self.secrets.poll(&source),
+                    (Scope::Optional, _) => self.replace(&source, Vec::new()),
+                    _ => {}
+                }
+                self.dirty |= self.view.give_up(source);
+            }
         }
-        std::mem::take(&mut self.deferred).into_iter().for_each(|(key, item)| self.set(key, item));
+        for (key, item) in std::mem::take(&mut self.deferred) {
+            self.set(key, item);
+        }
     }
 
-    fn set(&mut self, key: Key, item: Option<Item>) {
+    /// Makes `items` all that is known of the source.
+    fn replace(&mut self, source: &Source, items: Vec<(Key, Option<Item>)>) {
+        let known = (self.resources.keys().chain(self.secrets.keys()))
+            .chain(self.network.keys().chain(self.gateway_pods.keys()))
+            .chain(self.deferred.keys());
+        let mut all: BTreeMap<_, _> = known.filter(|key| source.covers(key)).map(|key| (key.clone(), None)).collect();
+        all.extend(items);
+        for (key, item) in all {
+            self.set(key, item);
+        }
+    }
+
+    /// Says whether the compiler would see a difference.
+    fn set(&mut self, key: Key, item: Option<Item>) -> bool {
         // These two are watched across the cluster, and say whose an address is.
         if !matches!(key.kind, Kind::Service | Kind::Pod) && self.view.is_frozen(&key.namespace) {
             self.deferred.insert(key, item);
-            return;
+            return false;
         }
         self.deferred.remove(&key);
         let is_shared = matches!(key.kind, Kind::JwtAuth | Kind::Policy) && !self.view.is_tenant(&key.namespace);
@@ -114,6 +174,7 @@ impl Store {
             None => self.dirty |= changed,
         }
         self.shared_changed |= changed && is_shared;
+        changed
     }
 
     fn object(&self, key: &Key) -> Option<&Object> {
@@ -127,13 +188,12 @@ impl Store {
             resource.object.secrets().map(|name| Key::new(Kind::Secret, &key.namespace, name))
         });
         let named = named.collect();
-        let complete = self.secrets.fetch(&context.client, named).await;
-        context.metrics.secrets.set(self.secrets.objects().count() as i64);
-        self.dirty = true;
-        complete
+        self.dirty |= self.secrets.fetch(&context.client, named).await;
+        context.metrics.secrets.set(self.secrets.held() as i64);
+        self.secrets.is_complete()
     }
 
-    /// A change that bears on other namespaces could open what a frozen one has denied meanwhile.
+    /// Leaves frozen namespaces out after a change that bears on them: it could allow what they have since denied.
     fn guard_frozen(&mut self) {
         self.dirty |= std::mem::take(&mut self.shared_changed) && self.view.leave_out_frozen();
     }
@@ -141,7 +201,7 @@ impl Store {
     /// Brings the last compile up to date if only policies have changed. False if it takes a whole compile.
     pub fn amend(&mut self, compiled: &mut Compiled, environment: &Environment) -> bool {
         self.guard_frozen();
-        if self.dirty || self.secrets.is_due() {
+        if self.dirty {
             return false;
         }
         let revisions =
@@ -162,9 +222,20 @@ impl Store {
         let read =
             self.resources.iter().filter(|(key, _)| key.kind == Kind::Route || self.view.is_served(&key.namespace));
         let read = read.map(|(key, resource)| (key, &resource.object));
-        let peers = self.network.select(read.clone());
-        let mut compiled =
-            compile(read.map(|(_, object)| object).chain(self.secrets.objects()).chain(peers), environment);
+        self.network.select(read.clone());
+        self.checked.record_services(&self.view, self.network.used_services());
+        let read = read.map(|(_, object)| object);
+        let network: Vec<_> = self.network.selected().collect();
+        let named = read.clone().flat_map(|it| it.services().map(|name| (it.id().namespace.as_str(), name)));
+        let selected = network.iter().map(|object| object.id()).filter(|id| id.kind == Kind::Service.name());
+        let services: BTreeSet<_> = named.chain(selected.map(|id| (id.namespace.as_str(), id.name.as_str()))).collect();
+        let refused: Vec<_> = services
+            .iter()
+            .filter_map(|(namespace, name)| self.checked.refuse_service(&self.view, namespace, name))
+            .collect();
+        let mut compiled = compile(read.chain(self.secrets.objects()).chain(network).chain(&refused), environment);
+        self.checked.limit_endpoints(&self.view, &mut compiled.config);
+        self.has_compiled = true;
         compiled.config.routes.retain(|_, route| self.view.is_served(&route.namespace));
 
         // A route may be waiting for an address that another has just let go.

@@ -1,3 +1,5 @@
+//! The store, driven by the changes that watches would send.
+
 use std::sync::Arc;
 
 use kube::ResourceExt;
@@ -30,7 +32,11 @@ fn pod(address: &str, phase: &str) -> Value {
 }
 
 fn source(kind: Kind, namespace: &str) -> Source {
-    Source { kind, namespace: Some(namespace.into()), is_tenant: namespace != "system" }
+    Source {
+        kind,
+        namespace: Some(namespace.into()),
+        scope: if namespace == "system" { Scope::Shared } else { Scope::Tenant },
+    }
 }
 
 impl Store {
@@ -119,7 +125,7 @@ fn a_namespace_that_is_left_out_keeps_its_paths() {
     let mut store = with_backends();
     store.put(Kind::Route, &route("b", 1, "/x"));
     store.settle();
-    store.apply(Change::Forbidden(source(Kind::Route, "b")));
+    store.apply(Change::GivenUp(source(Kind::Route, "b")));
     store.put(Kind::Route, &route("a", 1, "/x"));
     assert!(store.settle().is_empty());
     store.apply(Change::Listed(source(Kind::Route, "b"), vec![item(Kind::Route, &route("b", 1, "/x"))]));
@@ -139,7 +145,7 @@ fn a_new_list_removes_what_it_lacks_from_its_own_namespace() {
 fn a_namespace_with_a_forbidden_source_is_left_out_until_it_is_listed() {
     let mut store = with_backends();
     store.put(Kind::Route, &route("a", 1, "/x"));
-    store.apply(Change::Forbidden(source(Kind::Policy, "a")));
+    store.apply(Change::GivenUp(source(Kind::Policy, "a")));
     store.apply(Change::Lost(source(Kind::Policy, "a")));
     assert!(store.can_publish() && store.settle().is_empty());
     store.apply(Change::Listed(source(Kind::Policy, "a"), vec![]));
@@ -191,6 +197,42 @@ fn a_policy_that_could_open_a_frozen_namespace_is_never_a_mere_amendment() {
     store.put(Kind::Policy, &policy("system", "p", 3, &json!({})));
     assert!(!store.amend(&mut compiled, &environment) && store.is_dirty());
     assert!(store.settle().is_empty());
+}
+
+fn slice(namespace: &str, address: &str) -> Value {
+    let metadata =
+        json!({"namespace": namespace, "name": "backend", "labels": {"kubernetes.io/service-name": "backend"}});
+    json!({"metadata": metadata, "ports": [{"port": 80}], "endpoints": [{"addresses": [address]}]})
+}
+
+#[test]
+fn while_the_network_is_behind_routes_change_but_gain_no_service_and_no_address() {
+    for kind in [Kind::Pod, Kind::Service, Kind::EndpointSlice] {
+        let mut store = with_backends();
+        store.put(Kind::Route, &route("a", 1, "/x"));
+        store.settle();
+        store.apply(Change::Lost(Source { kind, namespace: None, scope: Scope::Shared }));
+        store.put(Kind::Route, &route("a", 2, "/moved"));
+        store.put(Kind::Route, &route("b", 1, "/y"));
+        assert!(store.can_publish());
+        assert_eq!(store.settle(), ["a /moved", "b /y!"]);
+        store.put(Kind::EndpointSlice, &slice("a", "10.0.0.2"));
+        assert_eq!(store.settle(), ["a /moved!", "b /y!"]);
+    }
+}
+
+#[test]
+fn a_tenants_failing_watch_of_endpoints_does_not_freeze_its_resources() {
+    let mut store = with_backends();
+    store.put(Kind::Route, &route("a", 1, "/x"));
+    store.settle();
+    let slices = source(Kind::EndpointSlice, "a");
+    store.apply(Change::Lost(slices.clone()));
+    store.put(Kind::Route, &route("a", 2, "/moved"));
+    store.put(Kind::Route, &route("b", 1, "/y"));
+    assert_eq!(store.settle(), ["a /moved", "b /y"]);
+    store.apply(Change::Listed(slices, vec![item(Kind::EndpointSlice, &slice("a", "10.0.0.2"))]));
+    assert_eq!(store.settle(), ["a /moved", "b /y"]);
 }
 
 /// Any targets with any parts, sound or broken.

@@ -15,13 +15,13 @@ pub struct Tracking {
     pub lagging_since: Option<Instant>,
     /// The rollout that the stored status is known to describe.
     pub confirmed: Option<Rollout>,
-    /// When a status was last sent, until the watch shows it.
-    pub written: Option<Instant>,
+    /// When to send the status again, unless the watch has shown it.
+    pub rewrite_at: Option<Instant>,
 }
 
 impl Tracking {
     /// Has the stored status compared again, because the stored object has changed.
     pub fn invalidate(&mut self) {
-        (self.confirmed, self.written) = (None, None);
+        (self.confirmed, self.rewrite_at) = (None, None);
     }
 }

@@ -23,13 +23,13 @@ use super::{
     fleet::Gateway,
     hub::{CurrentTerm, Hub, Version},
 };
-use crate::{context::Context, listen};
+use crate::{context::Context, listen, retry::jittered};
 
 const HELLO_LIMIT: Duration = Duration::from_secs(5);
 const MAX_MESSAGE_BYTES: usize = 16 << 10;
 /// A large update gets more time to be sent and applied.
 const SLOWEST_BYTES_PER_SECOND: usize = 100_000;
-/// A stream ends at this age, so that a token is reviewed again and a revoked one stops working.
+/// A stream ends by this age, so that a token is reviewed again and a revoked one stops working.
 const MAX_AGE: Duration = Duration::from_secs(60 * 60);
 /// How long a gateway's first update may wait for the others to stop sealing request states.
 const UNSEAL_LIMIT: Duration = Duration::from_secs(2);
@@ -72,7 +72,7 @@ async fn admit(context: &Context, term: &CurrentTerm, socket: TcpStream, peer: S
     let reason = tokio::select! {
         biased;
         _ = term.changed() => "this replica no longer leads".into(),
-        () = sleep(MAX_AGE) => "its token is due for review".into(),
+        () = sleep(jittered(MAX_AGE)) => "its token is due for review".into(),
         Err(error) = feed(context, &member, &mut connection) => error.to_string(),
     };
     tracing::info!(gateway = member.name, reason, "a gateway's stream ended");

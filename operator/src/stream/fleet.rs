@@ -35,6 +35,8 @@ pub enum State {
     /// It rejected the last update that it was sent.
     Rejecting,
     Disconnected,
+    /// It stands for the pods that may have started since the watch of gateway pods failed.
+    Unlisted,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -50,6 +52,8 @@ pub struct Progress {
 #[derive(Default)]
 pub struct Fleet {
     pods: Vec<GatewayPod>,
+    /// The latest serial when the watch of gateway pods failed. A pod that started later has at least that version.
+    unlisted_since: Option<u64>,
     streams: HashMap<u64, Stream>,
     last_stream: u64,
     /// What each pod had acknowledged and announced on streams that have ended, by its uid.
@@ -68,6 +72,11 @@ impl Fleet {
     pub fn set_pods(&mut self, pods: Vec<GatewayPod>) {
         self.remembered.retain(|uid, _| pods.iter().any(|pod| pod.uid == *uid));
         self.pods = pods;
+    }
+
+    /// Records whether the list of pods is current, at the time when `serial` is the latest.
+    pub fn set_pods_current(&mut self, is_current: bool, serial: u64) {
+        self.unlisted_since = (!is_current).then(|| self.unlisted_since.unwrap_or(serial));
     }
 
     pub(super) fn connect(&mut self, gateway: Gateway) -> u64 {
@@ -132,6 +141,9 @@ impl Fleet {
             }
             all.push(progress);
         }
+        let name = "any gateway pod that the operator cannot list";
+        let unlisted = |acked| Progress { name: name.into(), acked, state: State::Unlisted, features: None };
+        all.extend(self.unlisted_since.map(unlisted));
         all.sort_by(|a, b| a.name.cmp(&b.name));
         all
     }

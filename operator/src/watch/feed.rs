@@ -185,7 +185,7 @@ mod tests {
             }
             std::future::pending::<()>().await;
         });
-        let source = Source { kind: Kind::Secret, namespace: None, is_tenant: false };
+        let source = Source { kind: Kind::Secret, namespace: None, scope: crate::watch::Scope::Shared };
         let limit = Duration::from_secs(2);
         Feed {
             request_limit: limit,

@@ -54,6 +54,11 @@ pub(super) enum Body {
     EndpointSlice(EndpointSlice),
     /// A pod's IP addresses.
     Pod(Vec<std::net::IpAddr>),
+    /// Stands for a Secret or a Service that the operator cannot read or vouch for.
+    Unreadable {
+        kind: &'static str,
+        reason: &'static str,
+    },
     /// It has mcpgate's API group, but a kind that does not exist.
     Misspelt,
 }
@@ -113,6 +118,15 @@ impl Object {
         let (labels, created) = (lenient(metadata.get("labels")), text(metadata.get("creationTimestamp")));
         let held = lenient(root.get("status").and_then(|status| status.get("held")));
         Some(Self { parsed: Arc::new(Parsed { id, labels, created, body, diagnostics, references }), held })
+    }
+
+    /// Makes every reference to a `Secret` or a `Service` fail. `reason` follows the object's name in the diagnostic.
+    pub fn unreadable(kind: &'static str, namespace: &str, name: &str, reason: &'static str) -> Self {
+        // The kind differs from the object's own, so that both can be compiled together.
+        let id = ObjectId { kind: format!("Unreadable{kind}"), namespace: namespace.into(), name: name.into() };
+        let (body, references) = (Body::Unreadable { kind, reason }, References::default());
+        let parsed = Parsed { id, labels: BTreeMap::new(), created: None, body, diagnostics: Vec::new(), references };
+        Self { parsed: Arc::new(parsed), held: None }
     }
 
     pub fn id(&self) -> &ObjectId {

@@ -41,6 +41,8 @@ pub(super) struct Store<'a> {
     secrets: HashMap<Key<'a>, &'a kubernetes::Secret>,
     services: BTreeMap<Key<'a>, &'a Service>,
     slices: HashMap<Key<'a>, Vec<&'a EndpointSlice>>,
+    /// Why a Secret or a Service may not be used, by its kind and key.
+    unreadable: HashMap<(&'a str, Key<'a>), &'a str>,
     /// The namespaces whose pods and Services have an address.
     owners: HashMap<IpAddr, Vec<&'a str>>,
     /// The Services that claim each external address, and their namespaces. Any tenant can claim any address.
@@ -58,6 +60,7 @@ impl<'a> Store<'a> {
             secrets: HashMap::default(),
             services: BTreeMap::new(),
             slices: HashMap::default(),
+            unreadable: HashMap::default(),
             owners: HashMap::default(),
             claimants: HashMap::default(),
             copied: RefCell::default(),
@@ -78,10 +81,12 @@ impl<'a> Store<'a> {
                 }
                 Body::EndpointSlice(slice) => store.slices.entry((namespace, &slice.service)).or_default().push(slice),
                 Body::Pod(addresses) => own(addresses),
+                Body::Unreadable { kind, reason } => store.unreadable.extend([((*kind, key), *reason)]),
                 Body::Route(_) | Body::Policy(_) | Body::Misspelt => {}
             }
             store.namespaces.insert(namespace);
         }
+        store.services.retain(|key, _| !store.unreadable.contains_key(&("Service", *key)));
         store
     }
 }
@@ -114,7 +119,7 @@ impl<'a> Resolver<'a> {
         let SecretRef { name, key } = reference;
         let complaint = match self.store.secrets.get(&(&self.id.namespace, name)) {
             None if matches!(self.store.environment, Environment::FilesWithoutSecrets) => return Some(Secret::new("")),
-            None => format!("there is no Secret {}/{name}", self.id.namespace),
+            None => self.why_missing("Secret", name, ""),
             Some(secret) => match secret.0.get(key).map(|value| value.as_ref().map(|text| text.expose().trim())) {
                 None => format!("Secret {name} has no key `{key}`"),
                 Some(Err(problem)) => format!("key `{key}` of Secret {name} {problem}"),
@@ -130,6 +135,14 @@ impl<'a> Resolver<'a> {
         };
         self.report.unresolved(at, complaint);
         None
+    }
+
+    fn why_missing(&self, kind: &str, name: &str, hint: &str) -> String {
+        let namespace = self.id.namespace.as_str();
+        match self.store.unreadable.get(&(kind, (namespace, name))) {
+            Some(reason) => format!("{kind} {namespace}/{name} {reason}"),
+            None => format!("there is no {kind} {namespace}/{name}{hint}"),
+        }
     }
 
     fn charge(&mut self, bytes: usize) -> Result<(), String> {
@@ -236,7 +249,7 @@ impl<'a> Resolver<'a> {
         let service = self.own_services_named(name);
         if service.is_none() {
             let hint = did_you_mean(name, self.own_services().map(|(name, _)| name));
-            self.report.unresolved(at, format!("there is no Service {}/{name}{hint}", self.id.namespace));
+            self.report.unresolved(at, self.why_missing("Service", name, &hint));
         }
         service
     }
