@@ -25,17 +25,17 @@ export async function prepare(...namespaces) {
   await apply(...[SYSTEM, ...namespaces].map(namespace), serviceAccount(`${SYSTEM}/mcpgate-gateway`));
 }
 
-function startHalf(half, address, flags, env) {
+function startHalf(program, half, address, flags, env) {
   const admin = `127.0.0.1:${freePort()}`;
   const args = [half, `--listen=${address}`, `--admin-listen=${admin}`, `--public-url=${AUDIENCE}`, ...flags];
-  return { ...start(half, MCPGATE, args, env), address, url: `http://${address}`, admin: `http://${admin}` };
+  return { ...start(half, program, args, env), address, url: `http://${address}`, admin: `http://${admin}` };
 }
 
-export const startOperator = ({ address = `127.0.0.1:${freePort()}`, flags = [], env } = {}) =>
-  startHalf("operator", address, flags, env);
+export const startOperator = ({ address = `127.0.0.1:${freePort()}`, flags = [], env, program = MCPGATE } = {}) =>
+  startHalf(program, "operator", address, flags, env);
 
-export async function startGateway(operators, { name = "gateway", bearer, ca, flags = [] } = {}) {
-  const gateway = startHalf("gateway", `127.0.0.1:${freePort()}`, [
+export async function startGateway(operators, { name = "gateway", bearer, ca, flags = [], program = MCPGATE } = {}) {
+  const gateway = startHalf(program, "gateway", `127.0.0.1:${freePort()}`, [
     ...operators.map(({ address }) => `--operator=${address}`),
     `--operator-ca=${tempFile(ca ?? (await authority()))}`,
     `--token-file=${tempFile(bearer ?? (await gatewayToken()))}`,

@@ -168,6 +168,25 @@ const cases = {
     [{ headers: { "x-pass": "1" } }, "allowed"],
     [{}, 403],
   ],
+  subjectClaims: [
+    { auth: { subjectClaims: ["sub", "client_id"] }, rule: { subjects: ["user:robot"] } },
+    [{ claims: { sub: undefined, client_id: "robot" } }, "allowed"],
+    [{ claims: { client_id: "robot" } }, "denied"],
+    [{ claims: { sub: undefined } }, 401],
+  ],
+  "expose.listedOnly": [
+    { backend: { expose: { listedOnly: true } } },
+    [{}, "allowed"],
+    [{ tool: "unlisted" }, "denied"],
+  ],
+  "an empty prefix beside another backend": [
+    {
+      route: { backends: ["one", "two"].map((name) => ({ name, url: backend.url, prefix: name === "one" ? "" : "two_" })) },
+      policy: { rules: [allow(["*"]), deny(["*"], { backends: ["two"] })] },
+    },
+    [{}, "allowed"],
+    [{ tool: "two_read" }, "denied"],
+  ],
   "pdp.grants": [{ policy: { pdp: { url: agreeing.url, grants: false } } }, [{}, "denied"]],
   "pdp.timeoutSeconds": [{ policy: { pdp: { url: slow.url, timeoutSeconds: 1 } } }, [{}, "denied"]],
   "pdp.includeArgs": [{ policy: { pdp: { url: wantsArgument.url, includeArgs: true } } }, [{}, "allowed"]],
@@ -222,6 +241,26 @@ test("credentials and claimHeaders decide what a backend is told", async () => {
     );
     assert.equal(backend.seen.at(-1)[header], expected);
   }
+});
+
+test("headers.set and headers.forward decide which headers a backend gets", async () => {
+  const url = await given({ backend: { headers: { set: { "X-Fixed": "ours" }, forward: ["X-Kept"] } } });
+  const headers = { "x-fixed": "theirs", "x-kept": "1", "x-dropped": "1" };
+  assert.equal(await call(url, "read", { headers }), "allowed");
+  assert.deepEqual(
+    Object.keys(headers).map((name) => backend.seen.at(-1)[name]),
+    ["ours", "1", undefined],
+  );
+});
+
+test("forwardQuery passes on what it names, and rules see that as request.query", async () => {
+  const paths = [];
+  const server = await jsonServer(({ path }) => paths.push(path) && { jsonrpc: "2.0", id: 1, result: { content: [] } });
+  const rules = [allow(["*"]), deny(["*"], { when: 'request.query.?set.orValue("") == "admin"' })];
+  const url = await given({ backend: { url: server.url, forwardQuery: ["set"] }, policy: { rules } });
+  assert.equal(await call(`${url}?set=repos&other=1`, "read"), "allowed");
+  assert.equal(await call(`${url}?set=admin`, "read"), "denied");
+  assert.deepEqual(paths, ["/?set=repos"]);
 });
 
 test("introspection", async () => {

@@ -3,26 +3,11 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { metric, request } from "../lib/http.mjs";
 import { prepare, ready, startGateway, startOperator } from "../lib/install.mjs";
-import { apply, clusterFile, condition, enforce, remove, serviceAccountToken } from "../lib/kube.mjs";
+import { apply, condition, enforce, remove } from "../lib/kube.mjs";
 import { call, startRecorder } from "../lib/mcp.mjs";
-import { tempFile } from "../lib/processes.mjs";
-import { SYSTEM, allowAll, corp, deny, endpoint, object, policy, route, serviceAccount } from "../lib/resources.mjs";
+import { grant, kubeconfigOf } from "../lib/rbac.mjs";
+import { SYSTEM, allowAll, corp, deny, endpoint, policy, route, serviceAccount } from "../lib/resources.mjs";
 import { consistently, eventually } from "../lib/wait.mjs";
-
-const RBAC = "rbac.authorization.k8s.io";
-
-/** These resources, in one namespace or in all. */
-function grant(namespace, name, resources, verbs = ["*"]) {
-  const kind = namespace ? "Role" : "ClusterRole";
-  const subjects = [{ kind: "ServiceAccount", namespace: SYSTEM, name: "operator" }];
-  return [
-    object(`${RBAC}/v1`, kind, `${namespace}/${name}`, { rules: [{ apiGroups: ["*"], resources, verbs }] }),
-    object(`${RBAC}/v1`, `${kind}Binding`, `${namespace}/${name}`, {
-      roleRef: { apiGroup: RBAC, kind, name },
-      subjects,
-    }),
-  ];
-}
 
 await prepare("a", "b");
 const { port } = await startRecorder();
@@ -38,10 +23,7 @@ await apply(
   corp,
   policy(`${SYSTEM}/guardrail`, { scope: "Cluster", targetRefs: undefined, rules: [deny(["secret"])] }),
 );
-const bearer = await serviceAccountToken(SYSTEM, "operator");
-const KUBECONFIG = tempFile(
-  clusterFile("admin.kubeconfig").replace(/user: \{client.*\}\}/, `user: {token: ${bearer}}}`),
-);
+const KUBECONFIG = await kubeconfigOf("operator");
 const operator = startOperator({ flags: ["--watch-namespaces=a,b"], env: { KUBECONFIG } });
 const gateway = await startGateway([operator]);
 
@@ -55,6 +37,7 @@ test("it pushes nothing while it cannot see the guardrails", async () => {
 
 test("a Secret that it may not read closes only the route that names it", async () => {
   assert.equal(await call(`${gateway.url}/a/unreadable/mcp`, "read"), 503);
+  await condition(route("a/unreadable"), "ResolvedRefs", "False", /Secret a\/token may not be read/);
 });
 
 test("a tenant's namespace that it may not list is left out whole, and holds up no other", async () => {
