@@ -135,7 +135,8 @@ impl Store {
         let mut all: BTreeMap<_, _> = known.filter(|key| source.covers(key)).map(|key| (key.clone(), None)).collect();
         all.extend(items);
         for (key, item) in all {
-            self.set(key, item);
+            let is_deletion = item.is_none() && Kind::OURS.contains(&key.kind);
+            self.saw_change |= self.set(key, item) && is_deletion;
         }
     }
 
