@@ -62,6 +62,7 @@ test("without pods, a tenant's new endpoint is not dialled and its old one is dr
   await run("ip", ["address", "add", `${moved}/32`, "dev", "lo"]);
   await apply(...slices, ...endpoint("a/backend", port, moved));
   await becomes("a/r", "read", 503);
+  await condition(route("a/r"), "ResolvedRefs", "False", /a new endpoint cannot be checked/);
   const calls = seen.length;
   await consistently(async () => assert.equal(await outcome("a/r"), 503), 3);
   assert.equal(seen.length, calls);

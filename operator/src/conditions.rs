@@ -1,5 +1,5 @@
-//! From diagnostics and acknowledgements to conditions. The same facts always give the same words, so that nothing is
-//! written while nothing changes.
+//! Builds a resource's conditions from its diagnostics and the gateways' acknowledgements. The result is
+//! deterministic, so that no status is written while nothing changes.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use k8s_openapi::{
 use mcpgate_crds::{Held, Status, condition};
 use mcpgate_policy::{Class, Diagnostic, stream::Features};
 
-use crate::stream::{Progress, State};
+use crate::stream::{GatewayProgress, State};
 
 /// kstatus, and so Flux, takes this to mean that waiting will not help.
 const STALLED: &str = "Stalled";
@@ -20,59 +20,59 @@ const MAX_ITEM_BYTES: usize = 500;
 
 /// A condition, without its type and times.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Verdict {
-    holds: bool,
+pub struct ConditionValue {
+    is_true: bool,
     reason: &'static str,
     message: Arc<str>,
 }
 
-fn verdict(holds: bool, reason: &'static str, message: impl Into<Arc<str>>) -> Verdict {
-    Verdict { holds, reason, message: message.into() }
+fn value(is_true: bool, reason: &'static str, message: impl Into<Arc<str>>) -> ConditionValue {
+    ConditionValue { is_true, reason, message: message.into() }
 }
 
-/// How far a version has got.
+/// Whether every gateway enforces a resource, and if not, why.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Rollout {
     Done,
-    Incomplete(Verdict),
+    Incomplete(ConditionValue),
 }
 
 impl Rollout {
     /// For a resource that is in the versions from `serial` on, and needs these features.
-    pub fn new(gateways: &[Progress], serial: u64, features: Features) -> Self {
+    pub fn new(gateways: &[GatewayProgress], serial: u64, features: Features) -> Self {
         let lagging: Vec<_> = gateways.iter().filter(|gateway| gateway.acked < serial).collect();
         if gateways.is_empty() {
-            return Self::Incomplete(verdict(false, "NoGateways", "no gateway is running"));
+            return Self::Incomplete(value(false, "NoGateways", "no gateway is running"));
         }
         if lagging.is_empty() {
             return too_old(gateways, features).map_or(Self::Done, Self::Incomplete);
         }
-        // A rejection's own words may name another tenant's objects, so they stay in the operator's log.
-        let names = list(&lagging, |Progress { name, state, .. }| match state {
+        // The reason for a rejection may name another tenant's objects, so it stays in the operator's log.
+        let names = list(&lagging, |GatewayProgress { name, state, .. }| match state {
             State::Connected | State::Unlisted => name.clone(),
             State::Rejecting => format!("{name} (rejected the config; the operator's log says why)"),
             State::Disconnected => format!("{name} (not connected)"),
         });
         let rejected = lagging.iter().any(|gateway| gateway.state == State::Rejecting);
         let reason = if rejected { "GatewayRejected" } else { "Pending" };
-        Self::Incomplete(verdict(false, reason, format!("not yet acknowledged by {names}")))
+        Self::Incomplete(value(false, reason, format!("not yet acknowledged by {names}")))
     }
 }
 
 /// Names the gateways that lack some of these features, if there are any.
-fn too_old(gateways: &[Progress], features: Features) -> Option<Verdict> {
-    let missing = |gateway: &Progress| features.without(gateway.features.unwrap_or(Features::ALL));
+fn too_old(gateways: &[GatewayProgress], features: Features) -> Option<ConditionValue> {
+    let missing = |gateway: &GatewayProgress| features.without(gateway.features.unwrap_or(Features::ALL));
     let old: Vec<_> = gateways.iter().filter(|gateway| !missing(gateway).is_empty()).collect();
     let names = list(&old, |gateway| format!("{} lacks {}", gateway.name, missing(gateway).names().join(", ")));
     let message = format!("routes that need a newer gateway answer 503 on these until they are upgraded: {names}");
-    (!old.is_empty()).then(|| verdict(false, "GatewayTooOld", message))
+    (!old.is_empty()).then(|| value(false, "GatewayTooOld", message))
 }
 
-/// What compiling found. A verdict is absent where there is nothing to say.
+/// What compiling found in one resource. A condition is absent if it is true and has no warnings.
 #[derive(Debug, PartialEq)]
 pub struct Assessment {
-    accepted: Option<Verdict>,
-    resolved: Option<Verdict>,
+    accepted: Option<ConditionValue>,
+    resolved: Option<ConditionValue>,
     /// False if the resource is broken, or applies to nothing.
     in_effect: bool,
     routes: Option<usize>,
@@ -88,44 +88,42 @@ impl Assessment {
 
         let accepted = if !errors.is_empty() {
             let is_invalid = errors.iter().any(|found| found.class == Class::Invalid);
-            Some(verdict(false, if is_invalid { INVALID } else { "Conflict" }, details(&errors)))
+            Some(value(false, if is_invalid { INVALID } else { "Conflict" }, details(&errors)))
         } else {
             (!warnings.is_empty())
-                .then(|| verdict(true, "Accepted", format!("valid, with warnings: {}", details(&warnings))))
+                .then(|| value(true, "Accepted", format!("valid, with warnings: {}", details(&warnings))))
         };
         let is_broken = diagnostics.iter().any(|found| found.is_error());
         let idle = routes == Some(0) && !unresolved.iter().any(|found| found.is_error());
-        let resolved = (!unresolved.is_empty()).then(|| {
-            verdict(idle && is_guardrail, if idle { "NoTargets" } else { "Unresolved" }, details(&unresolved))
-        });
+        let resolved = (!unresolved.is_empty())
+            .then(|| value(idle && is_guardrail, if idle { "NoTargets" } else { "Unresolved" }, details(&unresolved)));
         Self { accepted, resolved, in_effect: !is_broken && (!idle || is_guardrail), routes, held: held.cloned() }
     }
 
     pub fn status(&self, rollout: &Rollout, generation: i64, previous: &Status) -> Status {
-        let accepted = self.accepted.clone().unwrap_or_else(|| verdict(true, "Accepted", "the resource is valid"));
-        let resolved =
-            self.resolved.clone().unwrap_or_else(|| verdict(true, "ResolvedRefs", "every reference resolves"));
-        let fault = [&accepted, &resolved].into_iter().find(|verdict| !verdict.holds);
+        let accepted = self.accepted.clone().unwrap_or_else(|| value(true, "Accepted", "the resource is valid"));
+        let resolved = self.resolved.clone().unwrap_or_else(|| value(true, "ResolvedRefs", "every reference resolves"));
+        let fault = [&accepted, &resolved].into_iter().find(|value| !value.is_true);
         let enforced = match (fault.filter(|_| !self.in_effect), rollout) {
-            (None, Rollout::Done) => verdict(true, "Enforced", "every gateway enforces this generation"),
+            (None, Rollout::Done) => value(true, "Enforced", "every gateway enforces this generation"),
             (None, Rollout::Incomplete(lag)) => lag.clone(),
             (Some(fault), Rollout::Done) => fault.clone(),
             (Some(fault), Rollout::Incomplete(lag)) => {
-                verdict(false, fault.reason, format!("{}; {}", fault.message, lag.message))
+                value(false, fault.reason, format!("{}; {}", fault.message, lag.message))
             }
         };
-        let stalled = (accepted.reason == INVALID).then(|| Verdict { holds: true, ..accepted.clone() });
+        let stalled = (accepted.reason == INVALID).then(|| ConditionValue { is_true: true, ..accepted.clone() });
 
-        let verdicts = [
+        let values = [
             (condition::ACCEPTED, Some(&accepted)),
             (condition::RESOLVED_REFS, Some(&resolved)),
             (condition::ENFORCED, Some(&enforced)),
             (condition::READY, Some(fault.unwrap_or(&enforced))),
             (STALLED, stalled.as_ref()),
         ];
-        let conditions = verdicts.into_iter().filter_map(|(type_, verdict)| {
-            let Verdict { holds, reason, message } = verdict?;
-            let status = if *holds { "True" } else { "False" };
+        let conditions = values.into_iter().filter_map(|(type_, value)| {
+            let ConditionValue { is_true, reason, message } = value?;
+            let status = if *is_true { "True" } else { "False" };
             let unchanged = find(previous, type_).filter(|old| old.status == status);
             Some(Condition {
                 type_: type_.into(),
@@ -151,7 +149,7 @@ pub fn is_ready(status: &Status, generation: i64) -> bool {
         && find(status, condition::READY).is_some_and(|ready| ready.status == "True")
 }
 
-/// The first few items, each of a bounded length.
+/// Joins the first few items into a message, and shortens each.
 pub fn list<T>(items: &[T], describe: impl Fn(&T) -> String) -> String {
     let shown = items.iter().take(MAX_LISTED).map(|item| shorten(describe(item), MAX_ITEM_BYTES));
     let rest = (items.len() > MAX_LISTED).then(|| format!("and {} more", items.len() - MAX_LISTED));
@@ -177,8 +175,8 @@ mod tests {
         Diagnostic { object, field: Field::default(), severity, class, message: "é".repeat(1000), position: None }
     }
 
-    fn gateway(acked: u64, state: State) -> Progress {
-        Progress { name: format!("pod-{acked}"), acked, state, features: Some(Features::ALL) }
+    fn gateway(acked: u64, state: State) -> GatewayProgress {
+        GatewayProgress { name: format!("pod-{acked}"), acked, state, features: Some(Features::ALL) }
     }
 
     /// The first letter of each condition's status, then Ready's reason.
@@ -186,7 +184,7 @@ mod tests {
         found: Option<(Severity, Class)>,
         routes: Option<usize>,
         is_guardrail: bool,
-        gateways: &[Progress],
+        gateways: &[GatewayProgress],
     ) -> String {
         let found = found.map(|(severity, class)| diagnostic(severity, class));
         let assessment = Assessment::new(&Vec::from_iter(&found), routes, is_guardrail, None);
@@ -204,7 +202,7 @@ mod tests {
             (vec![current.clone(), gateway(3, State::Disconnected)], "TTTT Enforced"),
             (vec![current.clone(), gateway(1, State::Disconnected)], "TTFF Pending"),
             (
-                vec![current.clone(), Progress { features: Some(<_>::default()), ..current.clone() }],
+                vec![current.clone(), GatewayProgress { features: Some(<_>::default()), ..current.clone() }],
                 "TTFF GatewayTooOld",
             ),
             (vec![current, gateway(1, State::Rejecting)], "TTFF GatewayRejected"),

@@ -1,6 +1,6 @@
 //! Leader election on a Lease.
 //!
-//! Clocks are never compared: a Lease has run out when this replica has itself seen it unchanged for its duration.
+//! Replicas' clocks are never compared. A Lease has expired when this replica has seen it unchanged for its duration.
 
 use std::time::Duration;
 

@@ -64,7 +64,7 @@ pub enum Error {
 
 /// Runs until `stop` completes. It needs a multi-threaded runtime.
 pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(), Error> {
-    // Container runtimes allow 1024 at first, which is fewer than the servers accept.
+    // Container runtimes allow 1024 open files by default, which is fewer than the servers' connections.
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!(%error, "cannot raise the limit on open files");
     }
@@ -102,7 +102,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
     let outcome = tokio::select! {
         () = stop => Ok(()),
         error = tasks.failure() => Err(error.into()),
-        error = campaign(&context, &term, &mut election) => Err(error.into()),
+        error = lead(&context, &term, &mut election) => Err(error.into()),
     };
     term.send_replace(None);
     election.resign().await;
@@ -113,7 +113,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
 }
 
 /// Serves one term after another. It returns only if a task fails.
-async fn campaign(context: &Arc<Context>, term: &CurrentTerm, election: &mut Election) -> JoinError {
+async fn lead(context: &Arc<Context>, term: &CurrentTerm, election: &mut Election) -> JoinError {
     // No gateway could connect to a leader without a certificate. The context keeps the sender alive.
     context.tls.subscribe().wait_for(Option::is_some).await.ok();
     loop {

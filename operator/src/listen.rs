@@ -18,7 +18,7 @@ use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use crate::context::Context;
 
 const MAX_CONNECTIONS: usize = 4096;
-/// Keeps one pod from taking every place.
+/// Keeps one pod from using up all connections.
 const MAX_CONNECTIONS_PER_ADDRESS: usize = 256;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
 /// Longer than the API server keeps an idle connection, so that it never writes to one that is being closed.

@@ -56,7 +56,7 @@ impl Metrics {
         }
     }
 
-    /// Clears what only a leader knows.
+    /// Resets the metrics that only a leader reports.
     pub fn step_down(&self) {
         self.leader.set(0);
         self.secrets.set(0);

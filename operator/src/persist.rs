@@ -35,7 +35,7 @@ pub fn meta(name: &str) -> ObjectMeta {
     ObjectMeta { name: Some(name.into()), labels: Some(labels), ..ObjectMeta::default() }
 }
 
-/// Creates an object, or replaces the very version that was read.
+/// Creates an object, or replaces it unless it has changed since it was read.
 pub async fn save<K: Resource + Clone + Debug + Serialize + DeserializeOwned>(
     api: &Api<K>,
     object: &K,

@@ -1,7 +1,7 @@
 //! The keys that seal session ids, kept in a Secret.
 //!
-//! A new key is first handed out for opening only, and seals once every gateway has it. The key that it replaces goes
-//! on opening for a while. So no gateway meets a session that it cannot open.
+//! A rotation has two steps, so that every gateway can open every session id. Gateways first get the new key for
+//! opening only, and seal with it once all of them have it. The replaced key still opens ids for 30 days.
 //!
 //! The Secret also records how request states are sealed, for the next leader.
 
@@ -34,7 +34,7 @@ const REQUEST_LIMIT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Ring {
+struct KeyRing {
     sealing: Key,
     next: Option<Key>,
     /// Newest first.
@@ -56,7 +56,7 @@ pub struct Stored {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Key {
     material: Secret,
-    /// When it took its present place in the ring.
+    /// When it became the next key, the sealing key or a retired key.
     since: u64,
 }
 
@@ -68,7 +68,7 @@ impl Key {
     }
 }
 
-impl Ring {
+impl KeyRing {
     fn new(now: u64) -> Result<Self, Error> {
         Ok(Self {
             sealing: Key::generate(now)?,
@@ -84,7 +84,7 @@ impl Ring {
         [&self.sealing].into_iter().chain(&self.next).chain(&self.retired).map(|key| key.material.clone()).collect()
     }
 
-    /// Takes at most one step of a rotation. `delivered` says that every gateway has these very keys.
+    /// Takes at most one step of a rotation. `delivered` says that every gateway has the ring's present keys.
     fn advance(&mut self, now: u64, period: u64, request: Option<&String>, delivered: bool) -> Result<(), Error> {
         let requested = request.is_some() && request != self.request.as_ref();
         let due = period > 0 && now.saturating_sub(self.sealing.since) >= period;
@@ -101,7 +101,7 @@ impl Ring {
     }
 }
 
-/// Creates and rotates the keys while this replica leads. A key goes out through `keys` only after it is stored.
+/// Creates and rotates the keys while this replica leads. A key is sent to `keys` only after it is stored.
 pub async fn maintain(context: Arc<Context>, hub: Arc<Hub>, keys: watch::Sender<Option<Stored>>) -> Infallible {
     loop {
         match timeout(REQUEST_LIMIT, refresh(&context, &hub)).await {
@@ -116,9 +116,9 @@ pub async fn maintain(context: Arc<Context>, hub: Arc<Hub>, keys: watch::Sender<
 
 async fn refresh(context: &Context, hub: &Hub) -> Result<Stored, Error> {
     let secrets: Api<core::Secret> = context.install_api();
-    let (secret, stored) = persist::load::<Ring>(&secrets, NAME).await?;
+    let (secret, stored) = persist::load::<KeyRing>(&secrets, NAME).await?;
     let now = persist::now();
-    let mut ring = stored.clone().map_or_else(|| Ring::new(now), Ok)?;
+    let mut ring = stored.clone().map_or_else(|| KeyRing::new(now), Ok)?;
     let period = u64::from(context.options.session_key_rotation_days) * DAY;
     ring.advance(now, period, secret.annotations().get(ROTATE), hub.has_delivered(&ring.keys()))?;
     ring.request_state = hub.latest().map(|version| version.request_state()).or(ring.request_state);
@@ -139,7 +139,7 @@ mod tests {
 
     #[test]
     fn a_new_key_seals_only_after_every_gateway_has_it() {
-        let mut ring = Ring::new(0).unwrap();
+        let mut ring = KeyRing::new(0).unwrap();
         let old = ring.keys().remove(0);
         ring.advance(DAY - 1, DAY, None, true).unwrap();
         assert_eq!(ring.keys().len(), 1);
@@ -157,7 +157,7 @@ mod tests {
 
     #[test]
     fn each_request_rotates_once_and_the_ring_is_bounded() {
-        let mut ring = Ring::new(0).unwrap();
+        let mut ring = KeyRing::new(0).unwrap();
         for request in 1..=20 {
             for _ in 0..5 {
                 ring.advance(0, 0, Some(&request.to_string()), true).unwrap();
@@ -169,6 +169,6 @@ mod tests {
     #[test]
     fn version_1_of_the_stored_ring_opens() {
         let stored = r#"{"sealing":{"material":"a","since":1},"next":null,"retired":[{"material":"b","since":1}],"request":null}"#;
-        assert_eq!(serde_json::from_str::<Ring>(stored).unwrap().keys(), ["a", "b"].map(Secret::new));
+        assert_eq!(serde_json::from_str::<KeyRing>(stored).unwrap().keys(), ["a", "b"].map(Secret::new));
     }
 }

@@ -1,4 +1,4 @@
-//! The validating webhook. It compiles one object alone, and refuses what would be wrong whatever else existed.
+//! The validating webhook. It compiles one object by itself, and refuses only faults that no other object could fix.
 
 use std::{sync::Arc, time::Duration};
 
@@ -24,9 +24,9 @@ use crate::{
 
 /// Room for two objects of the largest size that the API server takes.
 const MAX_BODY_BYTES: usize = 7 << 20;
-/// Each request may hold this much, which is enough for most, whatever others do.
-const OWN_BYTES: usize = 32 << 10;
-/// What all requests together may hold beyond that. Only bytes that have arrived count.
+/// The memory that each request may always use. Most requests need no more.
+const RESERVED_BYTES: usize = 32 << 10;
+/// The memory that all requests share beyond that. Only bytes that have arrived count.
 pub const SHARED_BYTES: usize = 64 << 20;
 const BODY_LIMIT: Duration = Duration::from_secs(5);
 /// The API server cuts longer warnings itself.
@@ -36,12 +36,12 @@ const MAX_WARNINGS: usize = 16;
 /// kube's own type for this would fail on an object that is nested too deeply.
 #[derive(Deserialize)]
 struct Review {
-    request: Submission,
+    request: ReviewRequest,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Submission {
+struct ReviewRequest {
     uid: String,
     object: Document,
     old_object: Option<Document>,
@@ -58,17 +58,17 @@ async fn answer(context: &Context, request: Request<Incoming>) -> Answer {
     if request.method() != Method::POST || request.uri().path() != "/validate" {
         return listen::text(StatusCode::NOT_FOUND, "this port serves POST /validate\n");
     }
-    let (body, _room) = match timeout(BODY_LIMIT, read(request.into_body(), &context.admission_bytes)).await {
+    let (body, _memory) = match timeout(BODY_LIMIT, read(request.into_body(), &context.admission_bytes)).await {
         Ok(Ok(read)) => read,
         Ok(Err(refusal)) => return *refusal,
         Err(_) => return malformed(),
     };
-    // Only now, so that a slow sender keeps no one waiting.
-    let _turn = context.admissions.acquire().await;
+    // The permit is taken after the body is read, so that a slow sender keeps no one waiting.
+    let _permit = context.admissions.acquire().await;
     let Ok(Review { request }) = serde_json::from_slice(&body) else { return malformed() };
 
     let (errors, warnings): (Vec<_>, Vec<_>) =
-        block_in_place(|| flaws(&request, &context.environment)).into_iter().partition(Diagnostic::is_error);
+        block_in_place(|| validate(&request, &context.environment)).into_iter().partition(Diagnostic::is_error);
     let allowed = errors.is_empty();
     context.metrics.admissions.get_or_create(&[("result", if allowed { "allowed" } else { "denied" })]).inc();
     let warnings: Vec<_> =
@@ -79,16 +79,16 @@ async fn answer(context: &Context, request: Request<Incoming>) -> Answer {
     listen::answer(StatusCode::OK, "application/json", review.to_string())
 }
 
-/// The body, and its share of `room`.
-async fn read(body: Incoming, room: &Semaphore) -> Result<(Vec<u8>, SemaphorePermit<'_>), Box<Answer>> {
+/// Reads the body. The permit stands for the shared memory that it uses.
+async fn read(body: Incoming, budget: &Semaphore) -> Result<(Vec<u8>, SemaphorePermit<'_>), Box<Answer>> {
     let take = |bytes: usize| {
-        let share = u32::try_from(bytes).ok().and_then(|bytes| room.try_acquire_many(bytes).ok());
+        let share = u32::try_from(bytes).ok().and_then(|bytes| budget.try_acquire_many(bytes).ok());
         share.ok_or_else(|| Box::new(listen::text(StatusCode::SERVICE_UNAVAILABLE, "too many large reviews at once\n")))
     };
     let (mut body, mut bytes, mut share) = (Limited::new(body, MAX_BODY_BYTES), Vec::new(), take(0)?);
     while let Some(frame) = body.frame().await {
         let data = frame.map_err(|_| malformed())?.into_data().unwrap_or_default();
-        share.merge(take((bytes.len() + data.len()).saturating_sub(OWN_BYTES + share.num_permits()))?);
+        share.merge(take((bytes.len() + data.len()).saturating_sub(RESERVED_BYTES + share.num_permits()))?);
         bytes.extend_from_slice(&data);
     }
     Ok((bytes, share))
@@ -98,7 +98,7 @@ fn malformed() -> Answer {
     listen::text(StatusCode::BAD_REQUEST, "expected an AdmissionReview of at most 7 MiB, within 5 s\n")
 }
 
-fn flaws(request: &Submission, environment: &Environment) -> Vec<Diagnostic> {
+fn validate(request: &ReviewRequest, environment: &Environment) -> Vec<Diagnostic> {
     let Some(kind) = request.object.field::<String>("kind").and_then(|name| Kind::ours(&name)) else {
         return Vec::new();
     };
@@ -133,8 +133,8 @@ mod tests {
     fn refused_fields(object: Value, old: Option<Value>) -> Vec<String> {
         let request =
             serde_json::from_str(&json!({"uid": "u", "object": object, "oldObject": old}).to_string()).unwrap();
-        let flaws = flaws(&request, &Environment::Cluster(Install::default()));
-        flaws.iter().filter(|found| found.is_error()).map(|found| found.field.to_string()).collect()
+        let diagnostics = validate(&request, &Environment::Cluster(Install::default()));
+        diagnostics.iter().filter(|found| found.is_error()).map(|found| found.field.to_string()).collect()
     }
 
     #[test]

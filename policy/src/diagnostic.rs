@@ -37,11 +37,11 @@ impl Field {
         &self.0
     }
 
-    pub(crate) fn spec() -> Self {
+    pub fn spec() -> Self {
         Self::default().key("spec")
     }
 
-    pub(crate) fn key(&self, key: &str) -> Self {
+    pub fn key(&self, key: &str) -> Self {
         self.join(Segment::Key(key.to_owned()))
     }
 

@@ -12,15 +12,15 @@ use crate::{
     context::Context,
     retry::jittered,
     store::{Resource, Store},
-    stream::{Hub, Progress, State, Version},
+    stream::{GatewayProgress, Hub, State, Version},
     watch::{Key, Kind},
 };
 use write::Write;
 
-/// Gateways get this long to acknowledge, so that a change that goes well costs one write and never reads as lagging.
-const PATIENCE: Duration = Duration::from_secs(2);
-/// They get this long to find a new leader, before what the last one reported is withdrawn.
-const PATIENCE_IN_NEW_TERM: Duration = Duration::from_secs(10);
+/// How long gateways get to acknowledge before a status reports them. A normal change then costs only one write.
+const ACK_GRACE: Duration = Duration::from_secs(2);
+/// How long gateways get to connect to a new leader before it overwrites the last leader's statuses.
+const NEW_TERM_GRACE: Duration = Duration::from_secs(10);
 /// A write is made again if the watch has not shown it by then.
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_BATCH: usize = 128;
@@ -32,7 +32,7 @@ pub fn assess(store: &mut Store, compiled: &Compiled, amended: bool, update: Opt
         diagnostics.entry(&diagnostic.object).or_default().push(diagnostic);
     }
     for (key, resource) in store.resources_mut() {
-        // An amendment leaves other policies as they were, and one that it revised has no assessment yet.
+        // After an amendment, only the revised policies need assessing. Those have no assessment yet.
         if amended && key.kind == Kind::Policy && resource.tracking.assessment.is_some() {
             continue;
         }
@@ -62,19 +62,19 @@ pub fn assess(store: &mut Store, compiled: &Compiled, amended: bool, update: Opt
 pub struct Reporter {
     context: Arc<Context>,
     /// When this term first had something to report.
-    began: Option<Instant>,
-    /// At most one batch. It ends with the term.
+    first_report_at: Option<Instant>,
+    /// The batch of writes that is under way, if any. It is cancelled when the term ends.
     writing: JoinSet<()>,
     /// The state of the gateways for which every stored status is known to be right.
-    settled: Option<Vec<Progress>>,
+    settled: Option<Vec<GatewayProgress>>,
 }
 
 impl Reporter {
     pub fn new(context: Arc<Context>) -> Self {
-        Self { context, began: None, writing: JoinSet::new(), settled: None }
+        Self { context, first_report_at: None, writing: JoinSet::new(), settled: None }
     }
 
-    /// For when the store has changed.
+    /// Makes the next report check every status. Called when the store has changed.
     pub fn invalidate(&mut self) {
         self.settled = None;
     }
@@ -89,7 +89,7 @@ impl Reporter {
         }
 
         let now = Instant::now();
-        let new_term = now < *self.began.get_or_insert(now) + PATIENCE_IN_NEW_TERM;
+        let new_term = now < *self.first_report_at.get_or_insert(now) + NEW_TERM_GRACE;
         let (mut rollouts, mut counts, mut batch) = (BTreeMap::new(), BTreeMap::<_, i64>::new(), Vec::new());
         let mut settled = true;
         for (key, resource) in store.resources_mut() {
@@ -112,8 +112,8 @@ impl Reporter {
         }
     }
 
-    fn count_gateways(&self, gateways: &[Progress], serial: u64) {
-        let state = |gateway: &Progress| match gateway.state {
+    fn count_gateways(&self, gateways: &[GatewayProgress], serial: u64) {
+        let state = |gateway: &GatewayProgress| match gateway.state {
             State::Connected if gateway.acked == serial => "current",
             State::Connected => "behind",
             State::Rejecting => "rejecting",
@@ -131,7 +131,7 @@ fn is_waiting(resource: &mut Resource, rollout: &Rollout, now: Instant, new_term
     let tracking = &mut resource.tracking;
     tracking.lagging_since = (*rollout != Rollout::Done).then(|| tracking.lagging_since.unwrap_or(now));
     let inherited = new_term && resource.status.observed_generation == resource.generation;
-    tracking.lagging_since.is_some_and(|since| inherited || now < since + PATIENCE)
+    tracking.lagging_since.is_some_and(|since| inherited || now < since + ACK_GRACE)
 }
 
 fn next_write(key: &Key, resource: &mut Resource, rollout: &Rollout, now: Instant) -> Option<Write> {

@@ -56,7 +56,7 @@ impl Write {
 
     async fn send(&self, context: &Context) -> kube::Result<()> {
         let Key { kind, namespace, name } = &self.key;
-        // With the resource version, a status lands only on the very object that it describes.
+        // The resource version makes the write fail if the object has changed since the status was computed.
         let operations = json!([
             {"op": "replace", "path": "/metadata/resourceVersion", "value": self.resource_version},
             {"op": "add", "path": "/status", "value": self.status},
@@ -75,7 +75,7 @@ impl Write {
                 uid: Some(self.uid.clone()),
                 ..ObjectReference::default()
             };
-            // A recorder that lived longer would fold this into an earlier Event of the same reason, and lose its note.
+            // Each Event gets a new recorder. A reused one would merge Events with the same reason, and lose the note.
             let reporter = Reporter { controller: MANAGER.into(), instance: Some(context.identity.clone()) };
             if let Err(error) = Recorder::new(context.client.clone(), reporter).publish(event, &regarding).await {
                 tracing::warn!(namespace, name, %error, "cannot record an Event");

@@ -9,9 +9,10 @@ use std::{
     sync::Arc,
 };
 
-use mcpgate_policy::{Object, config::Config};
+use mcpgate_policy::{Class, Compiled, Diagnostic, Field, Object, ObjectId, Severity, config::Route};
 
 use super::view::View;
+use crate::watch::Kind;
 
 const UNCHECKED: &str = "cannot be checked until the operator can watch pods, Services and endpoints again";
 
@@ -39,18 +40,38 @@ impl Checked {
     }
 
     /// Records the routes' endpoints where the network is current. Elsewhere, removes those that were not recorded.
-    pub fn limit_endpoints(&mut self, view: &View, config: &mut Config) {
+    pub fn limit_endpoints(&mut self, view: &View, compiled: &mut Compiled) {
         self.addresses.retain(|namespace, _| !view.is_network_current(namespace));
-        for route in config.routes.values_mut() {
+        for route in compiled.config.routes.values_mut() {
             let checked = self.addresses.entry(route.namespace.clone()).or_default();
             if view.is_network_current(&route.namespace) {
-                let endpoints = route.backends.iter().flat_map(|backend| backend.endpoints.iter().flatten());
-                checked.extend(endpoints.map(|endpoint| endpoint.address.ip()));
-            } else {
+                checked.extend(addresses(route));
+            } else if addresses(route).any(|address| !checked.contains(&address)) {
                 for endpoints in Arc::make_mut(route).backends.iter_mut().filter_map(|it| it.endpoints.as_mut()) {
                     endpoints.retain(|endpoint| checked.contains(&endpoint.address.ip()));
                 }
+                compiled.diagnostics.push(unchecked_endpoint(route));
             }
         }
+        compiled.diagnostics.sort_by(|a, b| a.object.cmp(&b.object));
+    }
+}
+
+fn addresses(route: &Route) -> impl Iterator<Item = IpAddr> {
+    route.backends.iter().flat_map(|backend| backend.endpoints.iter().flatten()).map(|endpoint| endpoint.address.ip())
+}
+
+fn unchecked_endpoint(route: &Route) -> Diagnostic {
+    Diagnostic {
+        object: ObjectId {
+            kind: Kind::Route.name().into(),
+            namespace: route.namespace.clone(),
+            name: route.name.clone(),
+        },
+        field: Field::spec().key("backends"),
+        severity: Severity::Error,
+        class: Class::Unresolved,
+        message: format!("a new endpoint {UNCHECKED}"),
+        position: None,
     }
 }

@@ -34,9 +34,9 @@ pub struct Store {
     checked: Checked,
     /// Changes to objects of frozen namespaces, which wait until the namespace is current.
     deferred: BTreeMap<Key, Option<Item>>,
-    /// The policies that have changed since the compiler last ran, as it saw them.
+    /// The policies that have changed since the last compile, each with its previous content.
     revised: BTreeMap<Key, Option<Object>>,
-    /// Whether anything else that it reads has changed.
+    /// Whether any other input of the compiler has changed.
     dirty: bool,
     /// Whether the changes include a policy or an issuer that may bear on other namespaces.
     shared_changed: bool,
@@ -50,7 +50,7 @@ impl Store {
         Self { view: View::new(sources), dirty: true, ..Self::default() }
     }
 
-    /// False while the view may be partial, and so may lack a deny, in more than some tenants' own namespaces.
+    /// Whether enough is known to publish a config. [`View`] says which failing watches prevent that.
     pub fn can_publish(&self) -> bool {
         self.view.can_publish() && (self.has_compiled || self.view.has_listed_network() || self.has_change_waiting())
     }
@@ -142,7 +142,7 @@ impl Store {
 
     /// Says whether the compiler would see a difference.
     fn set(&mut self, key: Key, item: Option<Item>) -> bool {
-        // These two are watched across the cluster, and say whose an address is.
+        // Services and pods are never deferred, because other namespaces' checks depend on who owns an address.
         if !matches!(key.kind, Kind::Service | Kind::Pod) && self.view.is_frozen(&key.namespace) {
             self.deferred.insert(key, item);
             return false;
@@ -195,13 +195,13 @@ impl Store {
     }
 
     /// Leaves frozen namespaces out after a change that bears on them: it could allow what they have since denied.
-    fn guard_frozen(&mut self) {
+    fn leave_out_frozen_if_affected(&mut self) {
         self.dirty |= std::mem::take(&mut self.shared_changed) && self.view.leave_out_frozen();
     }
 
     /// Brings the last compile up to date if only policies have changed. False if it takes a whole compile.
     pub fn amend(&mut self, compiled: &mut Compiled, environment: &Environment) -> bool {
-        self.guard_frozen();
+        self.leave_out_frozen_if_affected();
         if self.dirty {
             return false;
         }
@@ -217,9 +217,9 @@ impl Store {
     }
 
     pub fn compile(&mut self, environment: &Environment) -> Compiled {
-        self.guard_frozen();
+        self.leave_out_frozen_if_affected();
         self.revised.clear();
-        // The routes of a namespace that is left out take part only to keep their addresses.
+        // The routes of a namespace that is left out are compiled too, but only so that they keep their paths.
         let read =
             self.resources.iter().filter(|(key, _)| key.kind == Kind::Route || self.view.is_served(&key.namespace));
         let read = read.map(|(key, resource)| (key, &resource.object));
@@ -235,11 +235,11 @@ impl Store {
             .filter_map(|(namespace, name)| self.checked.refuse_service(&self.view, namespace, name))
             .collect();
         let mut compiled = compile(read.chain(self.secrets.objects()).chain(network).chain(&refused), environment);
-        self.checked.limit_endpoints(&self.view, &mut compiled.config);
+        self.checked.limit_endpoints(&self.view, &mut compiled);
         self.has_compiled = true;
         compiled.config.routes.retain(|_, route| self.view.is_served(&route.namespace));
 
-        // A route may be waiting for an address that another has just let go.
+        // A route may be waiting for a path that another route has just released, so that needs one more compile.
         let mut released = false;
         for (_, route) in self.resources.iter_mut().filter(|(key, _)| key.kind == Kind::Route) {
             let held = compiled.held.get(&route.config_key);

@@ -19,13 +19,13 @@ pub struct Resource {
     /// A Cluster policy that names no route. It is complete even before any route exists.
     pub is_guardrail: bool,
     pub resource_version: String,
-    /// As the API server has it.
+    /// The status as it is stored in the API server.
     pub status: Status,
     pub tracking: Tracking,
 }
 
 impl Resource {
-    /// Nothing only if the kind is not ours: whatever else is wrong becomes a diagnostic.
+    /// `None` only if the kind is not ours. Any other fault becomes a diagnostic.
     pub fn new(kind: Kind, document: &Document) -> Option<Self> {
         let value = document.to_value(&kind.resource());
         let is_guardrail = value.pointer("/spec/scope").is_some_and(|scope| scope == "Cluster")
@@ -44,7 +44,7 @@ impl Resource {
         })
     }
 
-    /// Says whether the compiler would see a difference. Most updates are only the echo of a status.
+    /// Says whether the compiler would see a difference. Most updates are the operator's own status writes.
     pub fn update(&mut self, kind: Kind, document: &Document) -> bool {
         let is_same_object = document.meta().uid.as_ref() == Some(&self.uid);
         if is_same_object && document.meta().generation == Some(self.generation) && *document.labels() == self.labels {
@@ -55,7 +55,7 @@ impl Resource {
         }
         let Some(mut new) = Self::new(kind, document) else { return false };
         if is_same_object {
-            // What this leader has allotted may not have reached the status yet.
+            // Keep the path that this leader gave the route, which its status may not show yet.
             new.object = new.object.with_held(self.object.held().cloned());
         }
         *self = new;

@@ -1,4 +1,4 @@
-//! The Secrets that resources name. Of all others, the operator keeps nothing.
+//! The Secrets that resources name. The operator keeps nothing of any other Secret.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -26,7 +26,7 @@ const FORBIDDEN: &str = "may not be read by the operator; with rbac.minimal, its
 pub struct Secrets(BTreeMap<Key, Entry>);
 
 struct Entry {
-    /// Nothing if it does not exist, or has never been fetched.
+    /// `None` if it does not exist, or has never been fetched.
     content: Option<Content>,
     fetch_at: Option<Instant>,
     /// Whether the API server has ever given it, readable or not, or said that it is missing or forbidden.
@@ -136,7 +136,7 @@ async fn refresh(client: &Client, key: &Key, entry: &mut Entry) {
         }
         Ok(Err(error)) if crate::api::status_code(&error) == Some(403) => return forbid(key, entry),
         Ok(Err(error)) => {
-            // A tenant can cause these in its own namespace, so nothing else may wait for it.
+            // A tenant can store a Secret that cannot be parsed. That must not hold up other namespaces.
             entry.answered |= matches!(error, kube::Error::FromUtf8(_) | kube::Error::SerdeError(_));
             error.to_string()
         }

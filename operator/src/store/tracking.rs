@@ -20,7 +20,7 @@ pub struct Tracking {
 }
 
 impl Tracking {
-    /// Has the stored status compared again, because the stored object has changed.
+    /// Makes the next report check the status again. Called when the stored object has changed.
     pub fn invalidate(&mut self) {
         (self.confirmed, self.rewrite_at) = (None, None);
     }

@@ -76,7 +76,7 @@ impl View {
         self.is_served(namespace) && tenants_without_rules(&self.behind).any(|tenant| tenant == namespace)
     }
 
-    /// Whether the namespace is watched by itself, as a tenant's.
+    /// Whether the namespace is a tenant's that has watches of its own, because `--watch-namespaces` names it.
     pub fn is_tenant(&self, namespace: &str) -> bool {
         self.tenants.contains(namespace)
     }

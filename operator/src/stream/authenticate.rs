@@ -1,4 +1,4 @@
-//! Who may have the config, which holds secrets: the gateways' service account, and no one else.
+//! Authenticates a client of the config stream. The config holds secrets, so only gateways may have it.
 
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec, TokenReviewStatus};
 use kube::{Api, api::PostParams};
@@ -45,18 +45,18 @@ pub async fn authenticate(context: &Context, greeting: &Greeting) -> Result<Gate
     let spec =
         TokenReviewSpec { audiences: Some(vec![stream::AUDIENCE.into()]), token: Some(hello.token.expose().into()) };
     let review = TokenReview { spec, ..TokenReview::default() };
-    let _turn = context.token_reviews.acquire().await;
+    let _permit = context.token_reviews.acquire().await;
     let review = Api::all(context.client.clone()).create(&PostParams::default(), &review).await.map_err(|error| {
         tracing::warn!(%error, "cannot review a gateway's token");
         Refusal::Unreviewed
     })?;
     let options = &context.options;
     let account = format!("system:serviceaccount:{}:{}", options.namespace, options.gateway_service_account);
-    judge(review.status.unwrap_or_default(), &account, greeting)
+    check_review(review.status.unwrap_or_default(), &account, greeting)
 }
 
-fn judge(review: TokenReviewStatus, account: &str, greeting: &Greeting) -> Result<Gateway, Refusal> {
-    // An authenticator that knows nothing of audiences says yes without naming ours.
+fn check_review(review: TokenReviewStatus, account: &str, greeting: &Greeting) -> Result<Gateway, Refusal> {
+    // An authenticator that ignores audiences accepts the token but does not return our audience.
     if review.authenticated != Some(true) || !review.audiences.iter().flatten().any(|name| name == stream::AUDIENCE) {
         return Err(Refusal::Token);
     }
@@ -79,19 +79,19 @@ mod tests {
 
     use super::*;
 
-    fn judged(review: Value) -> Result<Gateway, Refusal> {
+    fn checked(review: Value) -> Result<Gateway, Refusal> {
         let greeting = json!({"protocol": 1, "token": "t", "name": "own\nname", "serving": false});
-        judge(serde_json::from_value(review).unwrap(), "gateway", &serde_json::from_value(greeting).unwrap())
+        check_review(serde_json::from_value(review).unwrap(), "gateway", &serde_json::from_value(greeting).unwrap())
     }
 
     #[test]
     fn a_review_must_confirm_both_the_audience_and_the_account() {
         let (audiences, user) = ([stream::AUDIENCE], json!({"username": "gateway"}));
-        assert_eq!(judged(json!({"audiences": audiences, "user": user})), Err(Refusal::Token));
-        assert_eq!(judged(json!({"authenticated": true, "user": user})), Err(Refusal::Token));
-        assert_eq!(judged(json!({"authenticated": true, "audiences": audiences})), Err(Refusal::Account));
+        assert_eq!(checked(json!({"audiences": audiences, "user": user})), Err(Refusal::Token));
+        assert_eq!(checked(json!({"authenticated": true, "user": user})), Err(Refusal::Token));
+        assert_eq!(checked(json!({"authenticated": true, "audiences": audiences})), Err(Refusal::Account));
         assert_eq!(
-            judged(json!({"authenticated": true, "audiences": audiences, "user": user})).unwrap().name,
+            checked(json!({"authenticated": true, "audiences": audiences, "user": user})).unwrap().name,
             "ownname"
         );
     }

@@ -1,6 +1,6 @@
 //! One gateway's stream, from its hello to its end.
 //!
-//! Only one message is ever unanswered. A slow gateway therefore skips versions, and nothing queues up for it.
+//! The operator waits for each answer before it sends again. So a slow gateway skips versions, and no queue grows.
 
 use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
 
@@ -49,11 +49,11 @@ async fn admit(context: &Context, term: &CurrentTerm, socket: TcpStream, peer: S
     let Some(hub) = term.borrow_and_update().clone().filter(|hub| hub.serial() > 0) else {
         return connection.close(&FromOperator::Standby).await;
     };
-    let verdict = match hello {
+    let outcome = match hello {
         Ok(hello) => timeout(HELLO_LIMIT, authenticate(context, &hello)).await.unwrap_or(Err(Refusal::Unreviewed)),
         Err(_) => Err(Refusal::Malformed),
     };
-    let gateway = match verdict {
+    let gateway = match outcome {
         Ok(gateway) => gateway,
         Err(refusal) => {
             tracing::warn!(%peer, reason = %refusal, "refused a client of the config stream");
@@ -63,9 +63,10 @@ async fn admit(context: &Context, term: &CurrentTerm, socket: TcpStream, peer: S
     };
 
     let (passes_plain_states, serving) = (gateway.passes_plain_states(), gateway.serving);
-    let member = Member::join(&hub, gateway);
-    let lacks = Features::ALL.without(member.features).names().join(",");
-    tracing::info!(gateway = member.name, %peer, lacks = (!lacks.is_empty()).then_some(lacks), "a gateway connected");
+    let registration = Registration::join(&hub, gateway);
+    let lacks = Features::ALL.without(registration.features).names().join(",");
+    let lacks = (!lacks.is_empty()).then_some(lacks);
+    tracing::info!(gateway = registration.name, %peer, lacks, "a gateway connected");
     if passes_plain_states {
         timeout(UNSEAL_LIMIT, sealing_is_off(&hub, serving)).await.ok();
     }
@@ -73,9 +74,9 @@ async fn admit(context: &Context, term: &CurrentTerm, socket: TcpStream, peer: S
         biased;
         _ = term.changed() => "this replica no longer leads".into(),
         () = sleep(jittered(MAX_AGE)) => "its token is due for review".into(),
-        Err(error) = feed(context, &member, &mut connection) => error.to_string(),
+        Err(error) = send_updates(context, &registration, &mut connection) => error.to_string(),
     };
-    tracing::info!(gateway = member.name, reason, "a gateway's stream ended");
+    tracing::info!(gateway = registration.name, reason, "a gateway's stream ended");
     Ok(())
 }
 
@@ -92,8 +93,12 @@ async fn sealing_is_off(hub: &Hub, serving: bool) {
 }
 
 /// Sends each new version, and pings in between.
-async fn feed(context: &Context, member: &Member<'_>, connection: &mut Connection) -> io::Result<Infallible> {
-    let mut versions = member.hub.latest.subscribe();
+async fn send_updates(
+    context: &Context,
+    registration: &Registration<'_>,
+    connection: &mut Connection,
+) -> io::Result<Infallible> {
+    let mut versions = registration.hub.latest.subscribe();
     versions.mark_changed();
     let mut acked: Option<Arc<Version>> = None;
     loop {
@@ -101,22 +106,22 @@ async fn feed(context: &Context, member: &Member<'_>, connection: &mut Connectio
             _ = versions.changed() => {}
             unasked = connection.receive::<FromGateway>() => return Err(unasked.err().unwrap_or_else(out_of_turn)),
             () = sleep(stream::PING_INTERVAL) => {
-                connection.ask(&stream::encode(&FromOperator::Ping)?).await?;
+                connection.exchange(&stream::encode(&FromOperator::Ping)?).await?;
                 continue;
             }
         }
         let Some(version) = versions.borrow_and_update().clone() else { continue };
-        let update = version.update_from(acked.as_deref(), member.features)?;
+        let update = version.update_from(acked.as_deref(), registration.features)?;
         context.metrics.sent_bytes.inc_by(update.len() as u64);
-        match connection.ask(&update).await? {
+        match connection.exchange(&update).await? {
             FromGateway::Ack => {
-                member.answer(Some(version.serial));
+                registration.answer(Some(version.serial));
                 acked = Some(version);
             }
             FromGateway::Reject(reason) => {
-                tracing::error!(gateway = member.name, reason, "a gateway rejected the config");
+                tracing::error!(gateway = registration.name, reason, "a gateway rejected the config");
                 context.metrics.rejections.inc();
-                member.answer(None);
+                registration.answer(None);
             }
             FromGateway::Pong => return Err(out_of_turn()),
         }
@@ -127,15 +132,15 @@ fn out_of_turn() -> io::Error {
     io::Error::other("the gateway spoke out of turn")
 }
 
-/// A stream's place in the fleet, given up when it is dropped.
-struct Member<'a> {
+/// A stream's entry in the fleet. Dropping it removes the entry.
+struct Registration<'a> {
     hub: &'a Hub,
     stream: u64,
     name: String,
     features: Features,
 }
 
-impl<'a> Member<'a> {
+impl<'a> Registration<'a> {
     fn join(hub: &'a Hub, gateway: Gateway) -> Self {
         Self { hub, name: gateway.name.clone(), features: gateway.features, stream: hub.fleet.lock().connect(gateway) }
     }
@@ -145,7 +150,7 @@ impl<'a> Member<'a> {
     }
 }
 
-impl Drop for Member<'_> {
+impl Drop for Registration<'_> {
     fn drop(&mut self) {
         self.hub.fleet.lock().disconnect(self.stream);
     }
@@ -164,14 +169,14 @@ impl Connection {
         serde_json::from_str(&line).map_err(|_| io::Error::other("the gateway sent an unreadable message"))
     }
 
-    async fn ask(&mut self, message: &[u8]) -> io::Result<FromGateway> {
-        let exchange = async {
+    async fn exchange(&mut self, message: &[u8]) -> io::Result<FromGateway> {
+        let round_trip = async {
             self.0.get_mut().write_all(message).await?;
             self.0.get_mut().flush().await?;
             self.receive().await
         };
         let allowance = Duration::from_secs((message.len() / SLOWEST_BYTES_PER_SECOND) as u64);
-        timeout(stream::SILENCE_LIMIT + allowance, exchange).await?
+        timeout(stream::SILENCE_LIMIT + allowance, round_trip).await?
     }
 
     async fn close(mut self, last: &FromOperator) -> io::Result<()> {

@@ -1,4 +1,4 @@
-//! Which gateways there are, and how far each has got.
+//! The gateways that statuses wait for, and the version that each has acknowledged.
 //!
 //! Every ready gateway pod counts, connected or not. So does every connected gateway that has a config, which covers
 //! processes outside the cluster and pods that are about to turn ready.
@@ -40,7 +40,7 @@ pub enum State {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Progress {
+pub struct GatewayProgress {
     pub name: String,
     /// The serial of the last version that it acknowledged to this leader, or 0.
     pub acked: u64,
@@ -57,7 +57,7 @@ pub struct Fleet {
     streams: HashMap<u64, Stream>,
     last_stream: u64,
     /// What each pod had acknowledged and announced on streams that have ended, by its uid.
-    remembered: HashMap<String, (u64, Features)>,
+    past_streams: HashMap<String, (u64, Features)>,
     /// Whether a gateway that passes plain request states has connected since `take_plain_states`.
     plain_states: bool,
 }
@@ -70,7 +70,7 @@ struct Stream {
 
 impl Fleet {
     pub fn set_pods(&mut self, pods: Vec<GatewayPod>) {
-        self.remembered.retain(|uid, _| pods.iter().any(|pod| pod.uid == *uid));
+        self.past_streams.retain(|uid, _| pods.iter().any(|pod| pod.uid == *uid));
         self.pods = pods;
     }
 
@@ -99,34 +99,34 @@ impl Fleet {
             self.streams.remove(&stream)
             && self.pods.iter().any(|pod| pod.uid == uid)
         {
-            let remembered = self.remembered.entry(uid).or_default();
-            *remembered = (acked.max(remembered.0), features);
+            let past_streams = self.past_streams.entry(uid).or_default();
+            *past_streams = (acked.max(past_streams.0), features);
         }
     }
 
     /// Whether some gateway cannot seal request states, or one has connected without sealing them since the last call.
     pub fn take_plain_states(&mut self) -> bool {
         let ready = self.pods.iter().filter(|pod| pod.ready);
-        let disconnected = ready.filter_map(|pod| Some(self.remembered.get(&pod.uid)?.1));
+        let disconnected = ready.filter_map(|pod| Some(self.past_streams.get(&pod.uid)?.1));
         let mut all = self.streams.values().map(|stream| stream.gateway.features).chain(disconnected);
         std::mem::take(&mut self.plain_states) || all.any(|features| !features.seals_request_state())
     }
 
     /// The gateways that count, by name.
-    pub fn progress(&self) -> Vec<Progress> {
+    pub fn progress(&self) -> Vec<GatewayProgress> {
         let mut all = Vec::new();
         let mut by_pod = HashMap::new();
         let ready = self.pods.iter().filter(|pod| pod.ready);
         by_pod.extend(ready.map(|pod| {
-            (&pod.uid, Progress { name: pod.name.clone(), acked: 0, state: State::Disconnected, features: None })
+            (&pod.uid, GatewayProgress { name: pod.name.clone(), acked: 0, state: State::Disconnected, features: None })
         }));
         for Stream { gateway, acked, rejecting } in self.streams.values() {
             let state = if *rejecting { State::Rejecting } else { State::Connected };
             let progress =
-                Progress { name: gateway.name.clone(), acked: *acked, state, features: Some(gateway.features) };
+                GatewayProgress { name: gateway.name.clone(), acked: *acked, state, features: Some(gateway.features) };
             let serving = gateway.serving || *acked > 0;
             match &gateway.pod_uid {
-                // A pod's dead stream may linger beside its new one.
+                // A pod may still have a dead stream beside its new one. The stream that is further along counts.
                 Some(uid) if by_pod.get(uid).map_or(serving, |known| known.acked <= *acked) => {
                     by_pod.insert(uid, progress);
                 }
@@ -135,14 +135,14 @@ impl Fleet {
             }
         }
         for (uid, mut progress) in by_pod {
-            if let Some((acked, features)) = self.remembered.get(uid) {
+            if let Some((acked, features)) = self.past_streams.get(uid) {
                 progress.acked = progress.acked.max(*acked);
                 progress.features.get_or_insert(*features);
             }
             all.push(progress);
         }
         let name = "any gateway pod that the operator cannot list";
-        let unlisted = |acked| Progress { name: name.into(), acked, state: State::Unlisted, features: None };
+        let unlisted = |acked| GatewayProgress { name: name.into(), acked, state: State::Unlisted, features: None };
         all.extend(self.unlisted_since.map(unlisted));
         all.sort_by(|a, b| a.name.cmp(&b.name));
         all
@@ -168,7 +168,11 @@ mod tests {
     }
 
     fn summary(fleet: &Fleet) -> Vec<String> {
-        fleet.progress().iter().map(|Progress { name, acked, state, .. }| format!("{name} {acked} {state:?}")).collect()
+        fleet
+            .progress()
+            .iter()
+            .map(|GatewayProgress { name, acked, state, .. }| format!("{name} {acked} {state:?}"))
+            .collect()
     }
 
     #[test]

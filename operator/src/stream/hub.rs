@@ -1,4 +1,4 @@
-//! The state that a leader's reconciler shares with its streams: the latest config, and what gateways have acknowledged.
+//! What a leader's reconciler shares with its streams: the latest config, and what gateways have acknowledged.
 
 use std::{
     borrow::Cow,
@@ -20,7 +20,7 @@ use super::fleet::Fleet;
 pub type CurrentTerm = watch::Sender<Option<Arc<Hub>>>;
 
 pub struct Hub {
-    /// When the term began. It keeps the names of versions apart across leaders.
+    /// When the term began. It is part of each version's name, so that names differ between leaders.
     term: i64,
     pub(super) latest: watch::Sender<Option<Arc<Version>>>,
     pub fleet: Mutex<Fleet>,
@@ -37,7 +37,7 @@ pub struct Version {
     /// The serial of the first version that seals request states as this one does.
     sealing_since: u64,
     pub requirements: Requirements,
-    /// The two messages that nearly every stream needs, each encoded once.
+    /// The update from the previous version, and the snapshot. Nearly every stream needs one, so each is encoded once.
     step: Bytes,
     snapshot: OnceLock<Bytes>,
 }
@@ -105,7 +105,7 @@ impl Version {
         self.config.request_state
     }
 
-    /// The message that brings a gateway with these features here from the version that it has.
+    /// The encoded update from `base` to this version, for a gateway with these features.
     pub(super) fn update_from(&self, base: Option<&Self>, features: Features) -> serde_json::Result<Bytes> {
         let from = base.map(|base| base.requirements.downgrade(&base.config, features));
         let to = self.requirements.downgrade(&self.config, features);

@@ -6,5 +6,5 @@ mod fleet;
 mod hub;
 
 pub use connection::serve;
-pub use fleet::{Progress, State};
+pub use fleet::{GatewayProgress, State};
 pub use hub::{CurrentTerm, Hub, Version};

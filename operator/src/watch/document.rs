@@ -12,7 +12,7 @@ use kube::{
 use serde::{Deserialize, Deserializer, de::DeserializeOwned};
 use serde_json::{Value, value::RawValue};
 
-/// Far below the depth at which parsers give up, and far above that of any real field.
+/// The deepest nesting that is parsed. No real field comes near it, and parsers fail only far beyond it.
 const MAX_DEPTH: usize = 24;
 
 #[derive(Clone, Debug)]

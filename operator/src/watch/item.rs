@@ -8,16 +8,16 @@ use serde_json::{Value, json};
 
 use super::{Document, Kind};
 
-/// As much of an object as the operator keeps.
+/// The parts of an object that the operator keeps.
 pub enum Item {
     Resource(Box<Document>),
-    /// Its resource version.
+    /// Only the Secret's resource version.
     Secret(Option<String>),
     Network(NetworkObject),
     GatewayPod(GatewayPod),
 }
 
-/// Nothing for an object that is of no interest.
+/// Reads an object. `None` if the operator has no use for it.
 pub fn item(kind: Kind, document: Document) -> Option<Item> {
     match kind {
         Kind::JwtAuth | Kind::Route | Kind::Policy => Some(Item::Resource(document.into())),
@@ -37,7 +37,7 @@ pub struct NetworkObject {
 }
 
 impl NetworkObject {
-    /// Nothing for a pod that has no address of its own.
+    /// `None` for a pod that has no address of its own.
     pub fn read(kind: Kind, document: &Document) -> Option<Self> {
         let (value, service) = match kind {
             Kind::Pod => (pod_summary(document)?, None),
@@ -51,7 +51,7 @@ impl NetworkObject {
 
 fn pod_summary(pod: &Document) -> Option<Value> {
     let (spec, status): (Value, Value) = (pod.field("spec")?, pod.field("status")?);
-    // A finished pod still shows the address that it had, which may be another's by now.
+    // A finished pod still shows the address that it had, which another pod may have by now.
     let finished = matches!(status.get("phase").and_then(Value::as_str), Some("Succeeded" | "Failed"));
     let addresses = status.get("podIPs").filter(|_| !finished)?;
     Some(json!({

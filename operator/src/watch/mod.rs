@@ -1,10 +1,10 @@
 //! Lists and watches. Each source reports a whole list, then single changes, and says when it has lost track.
 
 mod document;
-mod feed;
-mod follower;
 mod item;
+mod lister;
 mod source;
+mod watcher;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -18,14 +18,14 @@ use tokio::{
 };
 
 pub use document::Document;
-pub use follower::{Change, FORBIDDEN_LIMIT};
 pub use item::{GatewayPod, Item, NetworkObject, item};
 pub use source::{Key, Kind, Scope, Source};
+pub use watcher::{Change, FORBIDDEN_LIMIT};
 
 use crate::{context::Context, tasks::Tasks};
-use follower::Follower;
+use watcher::Watcher;
 
-/// A client that reports each refusal, where kube's would try again for minutes while the source counted as current.
+/// A client without retries. kube's default retries for minutes, during which the source would count as current.
 pub fn client(mut config: kube::Config) -> kube::Result<Client> {
     config.default_retry = false;
     Client::try_from(config)
@@ -46,8 +46,8 @@ impl Watches {
     pub fn start(context: &Arc<Context>, tasks: &mut Tasks) -> Self {
         let (sender, changes) = mpsc::channel(256);
         for source in Source::required(&context.options) {
-            let follower = Follower { context: context.clone(), source, changes: sender.clone() };
-            tasks.spawn(async move { follower.run().await });
+            let watcher = Watcher { context: context.clone(), source, changes: sender.clone() };
+            tasks.spawn(async move { watcher.run().await });
         }
         Self { changes, context: context.clone(), sender, optional: BTreeMap::new(), optional_tasks: JoinSet::new() }
     }
@@ -60,12 +60,12 @@ impl Watches {
         for source in &new {
             let (stop, stopped) = oneshot::channel();
             self.optional.insert(source.clone(), stop);
-            let follower =
-                Follower { context: self.context.clone(), source: source.clone(), changes: self.sender.clone() };
+            let watcher =
+                Watcher { context: self.context.clone(), source: source.clone(), changes: self.sender.clone() };
             self.optional_tasks.spawn(async move {
                 tokio::select! {
-                    never = follower.run() => match never {},
-                    _ = stopped => follower.send(Change::GivenUp(follower.source.clone())).await,
+                    never = watcher.run() => match never {},
+                    _ = stopped => watcher.send(Change::GivenUp(watcher.source.clone())).await,
                 }
             });
         }

@@ -2,7 +2,8 @@
 //!
 //! Every reference is resolved and every default filled in. These types cross the config stream, so a change must
 //! leave them readable by older gateways: a new field is left out while it has its default. Unknown fields are
-//! refused, because a gateway that ignored a new restriction would widen access.
+//! refused, because a gateway that ignored a new restriction would widen access. Each new field also needs an
+//! entry in [`FEATURES`](crate::stream::FEATURES), which says what older gateways get in its place.
 
 mod audience;
 mod issuer;

@@ -1,4 +1,4 @@
-//! The config as an older gateway gets it: the routes that need a feature it lacks are closed, and the rest is as it was.
+//! The config as an older gateway gets it. Only the routes that need a feature it lacks are closed.
 
 use std::{borrow::Cow, collections::BTreeMap, sync::Arc};
 

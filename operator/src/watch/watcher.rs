@@ -9,24 +9,23 @@ use tokio::{
 };
 
 use super::{
-    Document, Item, Key, Kind, Scope, Source,
-    feed::{self, Event, Feed},
-    item,
+    Document, Item, Key, Kind, Scope, Source, item,
+    lister::{self, Event, Lister},
 };
 use crate::{context::Context, retry::Backoff};
 
-/// An API server that is starting forbids everything for a moment. This is longer.
+/// How long a 403 must last before it is believed. An API server that is starting briefly forbids everything.
 pub const FORBIDDEN_LIMIT: Duration = Duration::from_secs(10);
-/// For any other error. A leader that could not reach the API server for so long would have lost its Lease.
+/// The same for other errors. It is longer than the Lease, so an outage of the whole API server ends the term first.
 const UNLISTED_LIMIT: Duration = Duration::from_secs(45);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// Many namespaces may never grant an optional source, so it is asked for less often.
 const LONGEST_OPTIONAL_PAUSE: Duration = Duration::from_secs(30);
 
 pub enum Change {
-    /// All that the source has. From now on it is current.
+    /// Every object of the source, which is current from now on.
     Listed(Source, Vec<(Key, Option<Item>)>),
-    /// No item: the object is gone, or of no more interest.
+    /// One object has changed. `None` means that it is gone, or that the operator has no more use for it.
     Changed(Key, Option<Item>),
     /// The source may be missing changes, until it is listed again.
     Lost(Source),
@@ -44,21 +43,21 @@ struct Outage {
 
 impl Outage {
     /// Notes a failure, and says whether it is time to stop waiting for the source.
-    fn is_hopeless(&mut self, now: Instant, forbidden: bool) -> bool {
+    fn should_give_up(&mut self, now: Instant, forbidden: bool) -> bool {
         self.forbidden_since = forbidden.then(|| self.forbidden_since.unwrap_or(now));
         now - *self.since.get_or_insert(now) > UNLISTED_LIMIT
             || self.forbidden_since.is_some_and(|since| now - since > FORBIDDEN_LIMIT)
     }
 }
 
-pub struct Follower {
+pub struct Watcher {
     pub context: Arc<Context>,
     pub source: Source,
     pub changes: mpsc::Sender<Change>,
 }
 
-impl Follower {
-    /// Any error starts a new list. A watch that resumed would not say when it had caught up.
+impl Watcher {
+    /// Lists again after any error, because a resumed watch would not tell when it has caught up.
     pub async fn run(&self) -> Infallible {
         let Source { kind, namespace, scope } = &self.source;
         let errors = self.context.metrics.watch_errors.get_or_create_owned(&[("kind", kind.name())]);
@@ -80,14 +79,14 @@ impl Follower {
             if started.elapsed() > FORBIDDEN_LIMIT {
                 backoff.reset();
             }
-            let is_hopeless = outage.is_hopeless(Instant::now(), error.is_forbidden());
-            let given_up = is_hopeless && !self.source.is_essential() || is_not_granted && !outage.follows_a_list;
+            let should_give_up = outage.should_give_up(Instant::now(), error.is_forbidden());
+            let given_up = should_give_up && !self.source.is_essential() || is_not_granted && !outage.follows_a_list;
             self.send(if given_up { Change::GivenUp } else { Change::Lost }(self.source.clone())).await;
             sleep(backoff.pause()).await;
         }
     }
 
-    async fn follow(&self, outage: &mut Outage) -> Result<Infallible, feed::Error> {
+    async fn follow(&self, outage: &mut Outage) -> Result<Infallible, lister::Error> {
         let kind = self.source.kind;
         let labels = (kind == Kind::GatewayPod).then(|| self.context.options.gateway_selector.clone());
         let key = |object: &Document| Key {
@@ -96,8 +95,8 @@ impl Follower {
             name: object.name_any(),
         };
         let mut listed = Vec::new();
-        let feed = Feed::new(self.context.watch_client.clone(), &self.source, labels);
-        let mut watch = feed.list(|object| listed.push((key(&object), item(kind, object)))).await?;
+        let lister = Lister::new(self.context.watch_client.clone(), &self.source, labels);
+        let mut watch = lister.list(|object| listed.push((key(&object), item(kind, object)))).await?;
         self.send(Change::Listed(self.source.clone(), listed)).await;
         *outage = Outage { follows_a_list: true, ..Outage::default() };
         loop {
@@ -110,7 +109,7 @@ impl Follower {
     }
 
     pub async fn send(&self, change: Change) {
-        // The receiver goes only with the term, and so does this task.
+        // Sending fails only when the term is ending, which ends this task too.
         self.changes.send(change).await.ok();
     }
 }
@@ -126,8 +125,8 @@ mod tests {
             [(true, 5, false), (true, 15, true), (false, 15, false), (false, 50, true)]
         {
             let mut outage = Outage::default();
-            assert!(!outage.is_hopeless(start, forbidden));
-            assert_eq!(outage.is_hopeless(start + Duration::from_secs(seconds), forbidden), expected);
+            assert!(!outage.should_give_up(start, forbidden));
+            assert_eq!(outage.should_give_up(start + Duration::from_secs(seconds), forbidden), expected);
         }
     }
 }

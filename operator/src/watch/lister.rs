@@ -1,7 +1,7 @@
 //! One list and the watch that follows it.
 //!
-//! kube's watcher resumes after a stall without a word, and fails on bytes that a tenant can store. Here every wait has
-//! a limit, and whatever could hide a change is an error.
+//! kube's own watcher is not used: it resumes after a stall without reporting it, and fails on bytes that a tenant can
+//! store. Here every wait has a time limit, and anything that could hide a change is an error.
 
 use std::{io, pin::Pin, time::Duration};
 
@@ -20,9 +20,9 @@ const PAGE_SIZE: u32 = 250;
 /// The API server ends each watch after this long, so a working one is never silent for longer.
 const WATCH_SECONDS: u32 = 50;
 const SILENCE_LIMIT: Duration = Duration::from_secs(60);
-/// For a page of a list, and for the start of a watch.
+/// The time limit for one page of a list, and for starting a watch.
 const REQUEST_LIMIT: Duration = Duration::from_secs(30);
-/// A watch that ends sooner, with nothing said, never worked.
+/// A watch that ends sooner than this without an event counts as failed.
 const SHORTEST_WATCH: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
@@ -54,10 +54,10 @@ pub enum Event {
     Deleted(Document),
 }
 
-pub struct Feed {
+pub struct Lister {
     client: Client,
     request: Request,
-    /// The API server then sends no Secret's data.
+    /// Whether to ask only for metadata, so that the API server sends no Secret's data.
     metadata_only: bool,
     labels: Option<String>,
     version: String,
@@ -66,13 +66,13 @@ pub struct Feed {
 }
 
 pub struct Watch {
-    feed: Feed,
+    lister: Lister,
     lines: Lines,
 }
 
 type Lines = Pin<Box<dyn AsyncBufRead + Send>>;
 
-impl Feed {
+impl Lister {
     pub fn new(client: Client, source: &Source, labels: Option<String>) -> Self {
         Self {
             client,
@@ -85,7 +85,7 @@ impl Feed {
         }
     }
 
-    /// Hands over every object, and returns once their changes are being watched.
+    /// Calls `each` for every object, then starts the watch.
     pub async fn list(mut self, mut each: impl FnMut(Document)) -> Result<Watch, Error> {
         let mut params = ListParams { label_selector: self.labels.clone(), ..ListParams::default() }.limit(PAGE_SIZE);
         loop {
@@ -94,7 +94,7 @@ impl Feed {
             params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
             if params.continue_token.is_none() {
                 self.advance(page.metadata.resource_version)?;
-                return Ok(Watch { lines: self.open().await?, feed: self });
+                return Ok(Watch { lines: self.open().await?, lister: self });
             }
         }
     }
@@ -125,11 +125,11 @@ impl Watch {
         let mut opened: Option<Instant> = None;
         loop {
             let mut line = Vec::new();
-            if timeout(self.feed.silence_limit, self.lines.read_until(b'\n', &mut line)).await?? == 0 {
+            if timeout(self.lister.silence_limit, self.lines.read_until(b'\n', &mut line)).await?? == 0 {
                 if opened.is_some_and(|at| at.elapsed() < SHORTEST_WATCH) {
                     return Err(Error::Ended);
                 }
-                self.lines = self.feed.open().await?;
+                self.lines = self.lister.open().await?;
                 opened = Some(Instant::now());
                 continue;
             }
@@ -137,13 +137,13 @@ impl Watch {
                 WatchEvent::Added(document) | WatchEvent::Modified(document) => Event::Set(document),
                 WatchEvent::Deleted(document) => Event::Deleted(document),
                 WatchEvent::Bookmark(bookmark) => {
-                    self.feed.advance(Some(bookmark.metadata.resource_version))?;
+                    self.lister.advance(Some(bookmark.metadata.resource_version))?;
                     continue;
                 }
                 WatchEvent::Error(status) => return Err(kube::Error::Api(status).into()),
             };
             let (Event::Set(document) | Event::Deleted(document)) = &event;
-            self.feed.advance(document.resource_version())?;
+            self.lister.advance(document.resource_version())?;
             return Ok(event);
         }
     }
@@ -168,8 +168,8 @@ mod tests {
     /// A status and a body; and whether the answer ends, or falls silent.
     type Answer = (u16, Vec<u8>, bool);
 
-    /// A feed of Secrets from a server that gives these answers in turn, and then none.
-    async fn feed(answers: Vec<Answer>) -> Feed {
+    /// A lister of Secrets from a server that gives these answers in turn, and then none.
+    async fn lister(answers: Vec<Answer>) -> Lister {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let config = kube::Config::new(format!("http://{}", listener.local_addr().unwrap()).parse().unwrap());
         tokio::spawn(async move {
@@ -187,15 +187,15 @@ mod tests {
         });
         let source = Source { kind: Kind::Secret, namespace: None, scope: crate::watch::Scope::Shared };
         let limit = Duration::from_secs(2);
-        Feed {
+        Lister {
             request_limit: limit,
             silence_limit: limit,
-            ..Feed::new(crate::watch::client(config).unwrap(), &source, None)
+            ..Lister::new(crate::watch::client(config).unwrap(), &source, None)
         }
     }
 
     async fn failure(answers: Vec<Answer>) -> Error {
-        match feed(answers).await.list(drop).await {
+        match lister(answers).await.list(drop).await {
             Ok(mut watch) => watch.next().await.err().unwrap(),
             Err(error) => error,
         }
@@ -214,10 +214,10 @@ mod tests {
             spoilt(format!("{{\"type\":\"DELETED\",\"object\":{secret}}}\n")),
         ];
         let mut names = Vec::new();
-        let mut watch = feed(answers).await.list(|secret| names.push(secret.name_any())).await.unwrap();
+        let mut watch = lister(answers).await.list(|secret| names.push(secret.name_any())).await.unwrap();
         assert_eq!(names, ["s"]);
         assert!(matches!(watch.next().await, Ok(Event::Deleted(_))));
-        assert_eq!(watch.feed.version, "2");
+        assert_eq!(watch.lister.version, "2");
     }
 
     #[tokio::test]
