@@ -63,7 +63,7 @@ fn members<T: DeserializeOwned>(probe: &str) -> Vec<String> {
 /// The fields under a path in CEL, which the compiler lists when it meets an unknown one.
 fn cel_members(path: &str) -> Vec<String> {
     let unknown = if path == "cel" { "zzzzzz".into() } else { format!("{path}.zzzzzz") };
-    let spec = yaml(&format!("rules: [{{effect: deny, subjects: ['*'], when: '{unknown} == 1'}}]"));
+    let spec = yaml(&format!("rules: [{{effect: deny, subjects: ['*'], tools: ['*'], when: '{unknown} == 1'}}]"));
     let message = errors(&compiled(&[resource("McpAuthPolicy", "a/p", spec)], &Environment::Files)).concat();
     let (_, list) = message.split_once("`zzzzzz` is not a").unwrap();
     list.split(['(', ')']).nth(1).unwrap().split(", ").map(str::to_owned).collect()
@@ -120,7 +120,7 @@ fn policy(name: &str, fields: &str) -> Value {
 }
 
 fn rule(effect: &str, when: &str) -> String {
-    format!("rules: [{{effect: {effect}, subjects: ['*'], when: '{when}'}}]")
+    format!("rules: [{{effect: {effect}, subjects: ['*'], tools: ['*'], when: '{when}'}}]")
 }
 
 /// These resources, beside a route `a/other` that uses nothing new.
@@ -167,6 +167,30 @@ fn a_route_that_needs_a_feature_closes_only_where_that_is_unknown() {
         assert_closes(feature, &[route("r", "corp", &backends)]);
     }
     assert_closes("subjectClaims", &[issuer("machines", "subjectClaims: [client_id]"), route("r", "machines", PLAIN)]);
+}
+
+#[test]
+fn a_policy_that_reads_the_query_in_any_spelling_closes_its_routes() {
+    for when in [
+        r#"request.query.a == "b""#,
+        r#"request["query"].?a.hasValue()"#,
+        r#"has(request["\x71uery"].a)"#,
+        r#""query" in request"#,
+        "[request].exists(it, has(it.query))",
+    ] {
+        for part in [rule("deny", when), rule("allow", when), format!("http: {{rules: ['{when}']}}")] {
+            assert_closes("request.query", &[route("r", "corp", PLAIN), policy("p", &part)]);
+        }
+    }
+}
+
+#[test]
+fn a_dry_run_that_an_old_gateway_cannot_compile_is_left_out_and_closes_nothing() {
+    let trial = policy("p", &format!("enforcement: DryRun, {}", rule("deny", "has(request.query.a)")));
+    let (config, requirements) = config_with(&[route("r", "corp", PLAIN), trial]);
+    let (without, _) = config_with(&[route("r", "corp", PLAIN)]);
+    let old = requirements.downgrade(&config, Features::default());
+    assert_eq!((&old.routes, &old.policies), (&without.routes, &without.policies));
 }
 
 #[test]
