@@ -54,7 +54,7 @@ pub(super) fn allot<'a>(
         };
         let refusal = trespass(wanted, id, store).or_else(|| {
             let (rival, path) = register.rival(wanted, id)?;
-            let whose = match store.environment.landlord_of(&id.namespace) {
+            let whose = match store.environment.install_of_tenant(&id.namespace) {
                 Some(_) if rival.namespace != id.namespace => "a route of another namespace".to_owned(),
                 _ => rival.to_string(),
             };
@@ -74,7 +74,7 @@ pub(super) fn allot<'a>(
 
 /// Why a tenant may not have this address even though no one holds it.
 fn trespass(address: &Held, id: &ObjectId, store: &Store<'_>) -> Option<(Class, String)> {
-    let install = store.environment.landlord_of(&id.namespace)?;
+    let install = store.environment.install_of_tenant(&id.namespace)?;
     let segments: Vec<&str> = address.path.split('/').skip(1).collect();
     let is_prefix = address.protocol == Protocol::Http;
     let taken = |namespace: &str| {

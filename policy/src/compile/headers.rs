@@ -109,7 +109,7 @@ pub(super) fn resolve(
     let BackendHeaders { set, forward } = backend.headers.clone().unwrap_or_default();
     // At a shared address, Host chooses the server, and so would lead around allowedHosts.
     if let Some(name) = set.keys().find(|name| name.eq_ignore_ascii_case("host"))
-        && resolver.landlord().is_some()
+        && resolver.tenant_install().is_some()
         && !dials_pods
     {
         let complaint = "may be set only for a `service` of this namespace that is not an ExternalName";

@@ -52,7 +52,7 @@ pub struct Install {
 
 impl Environment {
     /// The install, if the namespace is one of its tenants.
-    fn landlord_of(&self, namespace: &str) -> Option<&Install> {
+    fn install_of_tenant(&self, namespace: &str) -> Option<&Install> {
         match self {
             Self::Cluster(install) if install.namespace != namespace => Some(install),
             _ => None,

@@ -95,7 +95,7 @@ impl ParsedPolicy {
     }
 
     pub fn resolve(&self, resolver: &mut Resolver<'_>) -> Arc<Policy> {
-        if let Some(install) = resolver.landlord().filter(|_| self.local.cluster) {
+        if let Some(install) = resolver.tenant_install().filter(|_| self.local.cluster) {
             let complaint = format!("Cluster works only in the install namespace, {}", install.namespace);
             resolver.report.invalid(&Field::spec().key("scope"), complaint);
             return Arc::new(emptied(&self.local, could_deny(&self.local) || self.pdp.is_some()));

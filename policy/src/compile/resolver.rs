@@ -106,8 +106,8 @@ impl<'a> Resolver<'a> {
     }
 
     /// The install, if the object is a tenant's.
-    pub fn landlord(&self) -> Option<&'a Install> {
-        self.store.environment.landlord_of(&self.id.namespace)
+    pub fn tenant_install(&self) -> Option<&'a Install> {
+        self.store.environment.install_of_tenant(&self.id.namespace)
     }
 
     /// A Secret's value without the whitespace around it. `check` says what is wrong with it, if anything.
@@ -152,7 +152,7 @@ impl<'a> Resolver<'a> {
         if self.copied + bytes > MAX_OBJECT_MIB << 20 {
             return over("this resource", MAX_OBJECT_MIB);
         }
-        if self.landlord().is_some() && *in_namespace + bytes > MAX_TENANT_MIB << 20 {
+        if self.tenant_install().is_some() && *in_namespace + bytes > MAX_TENANT_MIB << 20 {
             return over("this namespace", MAX_TENANT_MIB);
         }
         self.copied += bytes;
@@ -185,7 +185,8 @@ impl<'a> Resolver<'a> {
     /// The URL to dial. A tenant's short Service name is completed, since the gateway runs in another namespace.
     pub fn url(&mut self, at: &Field, text: &str) -> Option<String> {
         let mut url = self.report.check(at, urls::parse(text))?;
-        let Some(install) = self.landlord().filter(|install| !urls::is_listed(&url, &install.allowed_hosts)) else {
+        let Some(install) = self.tenant_install().filter(|install| !urls::is_listed(&url, &install.allowed_hosts))
+        else {
             return Some(url.into());
         };
         let namespace = &self.id.namespace;
@@ -210,7 +211,7 @@ impl<'a> Resolver<'a> {
     pub fn backend_url(&mut self, at: &Field, text: &str) -> Option<(String, Option<Vec<Endpoint>>)> {
         let text = self.url(at, text)?;
         let given = self.report.check(at, urls::parse(&text))?;
-        let is_held = self.landlord().is_some_and(|install| !urls::is_listed(&given, &install.allowed_hosts));
+        let is_held = self.tenant_install().is_some_and(|install| !urls::is_listed(&given, &install.allowed_hosts));
         let Some(name) = urls::service_of(&given, &self.id.namespace).filter(|_| is_held) else {
             return Some((text, None));
         };
@@ -230,7 +231,7 @@ impl<'a> Resolver<'a> {
     /// Where a discovery document of this object may point.
     pub fn reach(&self, allow_insecure_http: bool) -> Reach {
         let namespace = self.id.namespace.as_str();
-        let hosts = self.landlord().map(|install| {
+        let hosts = self.tenant_install().map(|install| {
             let safe = self.own_services().filter(|(name, service)| self.vet(name, service, None, install).is_ok());
             let names =
                 safe.flat_map(|(name, _)| ["", ".cluster.local"].map(|end| format!("{name}.{namespace}.svc{end}")));
@@ -323,7 +324,7 @@ impl<'a> Resolver<'a> {
         for slice in self.slices(name) {
             let Some(number) = port_in(slice) else { continue };
             for endpoint in slice.endpoints.iter().filter(|endpoint| endpoint.serving) {
-                if self.landlord().is_some() && self.is_foreign(endpoint, &[Some(number)]) {
+                if self.tenant_install().is_some() && self.is_foreign(endpoint, &[Some(number)]) {
                     refused = true;
                 } else if let Some(&address) = endpoint.addresses.first() {
                     *found.entry(SocketAddr::new(address, number)).or_default() |= endpoint.ready;

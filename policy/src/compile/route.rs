@@ -143,7 +143,7 @@ pub(super) fn resolve(
     let (id, spec) = (resolver.id, placed.route.spec.as_ref());
     let working = spec.and_then(|spec| {
         let auth = auth(spec, issuers, resolver);
-        let public = match (resolver.landlord(), &spec.public_url, &placed.route.wanted) {
+        let public = match (resolver.tenant_install(), &spec.public_url, &placed.route.wanted) {
             (Some(install), Some(url), Some(wanted)) => leads_home(url, wanted, install),
             _ => Ok(()),
         };
@@ -157,7 +157,7 @@ pub(super) fn resolve(
     let unavailable = working.is_none().then(|| "the route is misconfigured; its status says how".to_owned());
     let spec = spec.filter(|_| working.is_some());
     let public_url =
-        spec.and_then(|spec| spec.public_url.clone().or_else(|| own_url(spec, &path, id, resolver.landlord()?)));
+        spec.and_then(|spec| spec.public_url.clone().or_else(|| own_url(spec, &path, id, resolver.tenant_install()?)));
     let denial = spec.and_then(|spec| spec.denial.clone()).unwrap_or_default();
     let (auth, backends) = working.unwrap_or((Auth::Issuers(Vec::new()), Vec::new()));
     Some(Route {

@@ -57,7 +57,7 @@ impl<'a> Targets<'a> {
 
     fn choose(&self, targeting: &Targeting, resolver: &mut Resolver<'_>) -> BTreeSet<usize> {
         let own = resolver.id.namespace.as_str();
-        let wide = targeting.cluster && resolver.landlord().is_none();
+        let wide = targeting.cluster && resolver.tenant_install().is_none();
         let in_scope = |namespace: &str| match &targeting.namespaces {
             Some(listed) if wide => listed.iter().any(|entry| entry == namespace),
             _ => wide || namespace == own,
