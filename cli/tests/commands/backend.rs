@@ -17,6 +17,8 @@ pub struct State {
     pub questions: Vec<Value>,
     /// How many calls, gets, reads and plain HTTP requests arrived.
     pub uses: usize,
+    /// The head and the body of every request.
+    pub requests: Vec<String>,
 }
 
 pub struct Backend {
@@ -57,6 +59,7 @@ fn serve(mut stream: &TcpStream, state: &Mutex<State>) -> Option<()> {
     let mut body = vec![0; length.unwrap_or(0)];
     reader.read_exact(&mut body).ok()?;
     let path = head.first()?.split(' ').nth(1)?;
+    state.lock().unwrap().requests.push(format!("{}\n{}", head.join("\n"), String::from_utf8_lossy(&body)));
     let (status, body) =
         match answer(path, serde_json::from_slice(&body).unwrap_or_default(), &mut state.lock().unwrap()) {
             Some(body) => ("200 OK", body.to_string()),

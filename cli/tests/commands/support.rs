@@ -197,6 +197,11 @@ pub struct Reply {
 }
 
 impl Client {
+    /// Sends this header with every later request.
+    pub fn header(&mut self, name: &str, value: &str) {
+        self.headers += &format!("{name}: {value}\r\n");
+    }
+
     pub fn send(&self, method: &str, body: &str) -> Reply {
         self.try_send(method, body).unwrap()
     }
