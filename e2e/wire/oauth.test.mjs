@@ -6,6 +6,7 @@ import { StreamableHTTPClientTransport } from "@modelcontextprotocol/sdk/client/
 import { createLocalJWKSet, createRemoteJWKSet, jwtVerify } from "jose";
 import { call, connect } from "../lib/mcp.mjs";
 import { JWKS, SYSTEM, allow, auth, corp, policy, secret, token } from "../lib/resources.mjs";
+import { oauthMemory } from "./lib/clients.mjs";
 import { routeTo, startGateways } from "./lib/gateways.mjs";
 import { OPAQUE, SERVICE, signIn, startProvider } from "./lib/provider.mjs";
 import { startPython } from "./lib/servers.mjs";
@@ -14,24 +15,6 @@ const [provider, python] = await Promise.all([startProvider(createLocalJWKSet(JW
 const trusting = (spec) => auth(`${SYSTEM}/corp`, { issuer: provider.url, jwks: undefined, allowedNamespaces: ["*"], ...spec });
 const clientSecretRef = { name: "client", key: "secret" };
 
-/** What an application keeps for the SDK. */
-function memory() {
-  const kept = {};
-  const redirectUrl = "http://127.0.0.1:1/callback";
-  return {
-    kept,
-    redirectUrl,
-    clientMetadata: { redirect_uris: [redirectUrl], token_endpoint_auth_method: "none", application_type: "native", scope: "mcp write" },
-    clientInformation: () => kept.client,
-    saveClientInformation: (client) => Object.assign(kept, { client }),
-    tokens: () => kept.tokens,
-    saveTokens: (tokens) => Object.assign(kept, { tokens }),
-    codeVerifier: () => kept.verifier,
-    saveCodeVerifier: (verifier) => Object.assign(kept, { verifier }),
-    redirectToAuthorization: (url) => Object.assign(kept, { url }),
-  };
-}
-
 test("a client that knows only the gateway's URL logs in, calls a tool, and steps up for another", async (t) => {
   const rules = [allow(["echo"], { subjects: ["user:grace"] }), allow(["secret"], { scopes: ["write"], stepUp: true })];
   const gateways = await startGateways(() => [
@@ -39,7 +22,7 @@ test("a client that knows only the gateway's URL logs in, calls a tool, and step
     routeTo({ python }, { scopesSupported: ["mcp"] }),
     policy("team/main", { rules }),
   ]);
-  const authProvider = memory();
+  const authProvider = oauthMemory({ scope: "mcp write" });
   // The SDK registers for the scopes of the first challenge alone, which this provider would then hold it to.
   const registering = (url, init) =>
     fetch(url, String(url).endsWith("/reg") ? { ...init, body: JSON.stringify(authProvider.clientMetadata) } : init);

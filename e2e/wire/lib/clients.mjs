@@ -49,14 +49,14 @@ async function typescript(major, mode, url, token) {
   };
 }
 
-async function pythonClient(major, mode, url, token) {
-  const script = join(import.meta.dirname, "../python/client.py");
-  const child = spawn(python(major), [script, url, token, mode], { stdio: ["pipe", "pipe", "inherit"] });
+/** A client in another process, which takes orders and gives answers as JSON lines. */
+async function driven(program, command, mode, url, token) {
+  const child = spawn(program, [command, url, token, mode], { stdio: ["pipe", "pipe", "inherit"] });
   const ended = once(child, "exit");
   const lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
   async function answer() {
     const { value, done } = await lines.next();
-    if (done) throw new Error("the Python client has ended");
+    if (done) throw new Error(`the client ${program} has ended`);
     return JSON.parse(value);
   }
   function order(what) {
@@ -76,10 +76,38 @@ async function pythonClient(major, mode, url, token) {
   };
 }
 
+const PYTHON_CLIENT = join(import.meta.dirname, "../python/client.py");
+
+/** `mode` is "auto", or "legacy" to ask for a session at once. */
+export const goClient = driven.bind(null, "go-sdk", "client");
+
 /** `newest` is the revision that a client agrees on with a server that speaks them all. */
 export const CLIENTS = [
   { name: "TypeScript 1.x", newest: SESSIONS, connect: typescript.bind(null, 1, "legacy") },
   { name: "TypeScript 2.x", newest: STATELESS, connect: typescript.bind(null, 2, "auto") },
-  { name: "Python 1.x", newest: SESSIONS, connect: pythonClient.bind(null, 1, "legacy") },
-  { name: "Python 2.x", newest: STATELESS, connect: pythonClient.bind(null, 2, "auto") },
+  { name: "Python 1.x", newest: SESSIONS, connect: driven.bind(null, python(1), PYTHON_CLIENT, "legacy") },
+  { name: "Go", newest: STATELESS, connect: goClient.bind(null, "auto") },
+  { name: "Python 2.x", newest: STATELESS, connect: driven.bind(null, python(2), PYTHON_CLIENT, "auto") },
 ];
+
+/** Where clients are sent back to after a login. Nothing listens there. */
+export const REDIRECT_URL = "http://127.0.0.1:1/callback";
+
+/** What an application keeps for a TypeScript SDK's login. With `client`, the SDK does not register one. */
+export function oauthMemory({ scope, client } = {}) {
+  const kept = { client };
+  return {
+    kept,
+    redirectUrl: REDIRECT_URL,
+    clientMetadata: { redirect_uris: [REDIRECT_URL], token_endpoint_auth_method: "none", application_type: "native", scope },
+    clientInformation: () => kept.client,
+    saveClientInformation: (client) => Object.assign(kept, { client }),
+    tokens: () => kept.tokens,
+    saveTokens: (tokens) => Object.assign(kept, { tokens }),
+    codeVerifier: () => kept.verifier,
+    saveCodeVerifier: (verifier) => Object.assign(kept, { verifier }),
+    discoveryState: () => kept.discovery,
+    saveDiscoveryState: (discovery) => Object.assign(kept, { discovery }),
+    redirectToAuthorization: (url) => Object.assign(kept, { url }),
+  };
+}

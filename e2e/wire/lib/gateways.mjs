@@ -35,14 +35,16 @@ export async function startGateways(resources, flags = []) {
     renameSync(tempFile(objects.map((object) => JSON.stringify(object)).join("\n---\n")), file);
   }
   apply(resources(origin));
+  const replicas = [];
   for (const port of ports) {
     const admin = `127.0.0.1:${freePort()}`;
     const addresses = ["--listen", `127.0.0.1:${port}`, "--admin-listen", admin, "--public-url", origin];
     const gateway = start("gateway", MCPGATE, ["serve", "-f", file, "--session-key-file", key, ...addresses, ...flags]);
+    replicas.push(gateway);
     await eventually(async () => {
       const status = await request(`http://${admin}/readyz`).then(({ status }) => status, String);
       assert.equal(status, 200, gateway.log());
     });
   }
-  return { origin, url: `${origin}/mcp`, apply };
+  return { origin, url: `${origin}/mcp`, apply, log: () => replicas.map(({ log }) => log()).join("") };
 }
