@@ -1,6 +1,6 @@
 //! The names of one item: the one that the client sees, and the others that a backend may take it for.
 //!
-//! An allow matches only the first. A deny tries them all.
+//! An allow matches only the first. A deny tries them all, and an allow's exceptions try the lenient ones.
 
 use std::borrow::Cow;
 
@@ -53,10 +53,14 @@ impl<'a> Names<'a> {
         &self.lenient
     }
 
+    /// The lenient names, with and without the backend's prefix.
+    pub fn all_lenient(&self) -> impl Iterator<Item = &str> {
+        self.lenient.iter().chain(&self.prefixed).map(String::as_str)
+    }
+
     /// Every name but the one that the client sees.
     pub fn aliases(&self) -> impl Iterator<Item = &str> {
-        let others = self.lenient.iter().chain(&self.prefixed).map(String::as_str);
-        others.chain(self.own.filter(|own| *own != self.seen()))
+        self.all_lenient().chain(self.own.filter(|own| *own != self.seen()))
     }
 
     pub fn all(&self) -> impl Iterator<Item = &str> {

@@ -4,7 +4,7 @@
 //! booleans also become text, as they do for Ajv. A tool's schema is not known here, so the type to convert to is
 //! that of the value with which a policy compares the argument.
 
-use std::{collections::BTreeMap, mem::discriminant};
+use std::{borrow::Cow, collections::BTreeMap, mem::discriminant};
 
 use serde::de::IgnoredAny;
 use serde_json::Value;
@@ -84,9 +84,13 @@ impl<'a> Operand<'a> {
             Self::Bool(flag) => Some(*flag),
             Self::Number(number) => [false, true].into_iter().find(|flag| *number == Number::Whole((*flag).into())),
             Self::Text(text) => {
-                let text = trim(text)?;
+                let text = unquoted(text)?;
+                let text = trim(&text)?;
                 let is_among = |words: [&str; 6]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
-                is_among(TRUE_WORDS).then_some(true).or(is_among(FALSE_WORDS).then_some(false))
+                match is_among(TRUE_WORDS).then_some(true).or(is_among(FALSE_WORDS).then_some(false)) {
+                    None => number_in(text)?.map_or(Self::Other, Self::Number).to_bool()?,
+                    word => word,
+                }
             }
             _ => None,
         })
@@ -96,7 +100,11 @@ impl<'a> Operand<'a> {
         match self {
             Self::Bool(flag) => Ok(Some(Number::Whole((*flag).into()))),
             Self::Number(number) => Ok(Some(*number)),
-            Self::Text(text) => number_in(trim(text)?),
+            Self::Text(text) => match trim(&unquoted(text)?)? {
+                "true" => Ok(Some(Number::Whole(1))),
+                "false" => Ok(Some(Number::Whole(0))),
+                text => number_in(text),
+            },
             _ => Ok(None),
         }
     }
@@ -122,6 +130,17 @@ fn trim(text: &str) -> Result<&str, Fault> {
     let trimmed = text.trim_matches(|c: char| c.is_whitespace() || c.is_control() || c == '\u{feff}');
     budget::charge((text.len() - trimmed.len()) / 64)?;
     Ok(trimmed)
+}
+
+/// The text inside a JSON string literal, or else the text itself. FastMCP parses a prompt's argument as JSON before it
+/// converts it.
+fn unquoted(text: &str) -> Result<Cow<'_, str>, Fault> {
+    let text = trim(text)?;
+    if !text.starts_with('"') {
+        return Ok(text.into());
+    }
+    budget::charge(text.len() / 64)?;
+    Ok(serde_json::from_str(text).map_or(text.into(), Cow::Owned))
 }
 
 fn number_in(text: &str) -> Result<Option<Number>, Fault> {

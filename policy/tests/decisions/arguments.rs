@@ -65,7 +65,7 @@ fn every_spelling_of_true_is_true() {
             "context has arg_x && (if X == true then 1 else 0) > 0",
             "(if context has arg_x then X else false) == true",
         ],
-        &json!([true, "true", "True", "TRUE", "yes", "on", "1", "t", "y", "Y", " true ", 1, 1.0]),
+        &json!([true, "true", "True", "TRUE", "yes", "on", "1", "t", "y", "Y", " true ", 1, 1.0, "1.0", "\"TRUE\""]),
         &json!([false, "false", "no", "0", 0, null, "", "truest", 2, [], {}]),
     );
     check(
@@ -74,6 +74,12 @@ fn every_spelling_of_true_is_true() {
         &json!([false, "False", "off", "n", "f", 0, -0.0]),
         &json!([true, 1, "on"]),
     );
+}
+
+#[test]
+fn a_string_may_hold_a_scalar_as_json() {
+    let stopped = json!(["true", "\"1\"", " \"\\u0031\" "]);
+    check(&["X == 1"], &["X == 1"], &stopped, &json!(["false", "\"2\"", "\"1", "\""]));
 }
 
 #[test]

@@ -55,6 +55,28 @@ fn the_name_behind_a_hash_neither_grants_nor_makes_an_exception() {
     assert_eq!(Gate::new(PLAIN, &[ALLOW_ALL]).reason(&alice(), &name, "{}"), "too_costly");
 }
 
+#[test]
+fn an_exception_in_an_allow_tries_the_lenient_names() {
+    let unless = |it| cedar_gate(PLAIN, &format!("permit(principal, action, resource) unless {{ {it} }};"), json!([]));
+    for gate in [
+        allowing("mcp.tool.name != 'secret'"),
+        allowing("!(mcp.tool.name in ['secret'])"),
+        allowing("['secret'].all(name, mcp.tool.name != name)"),
+        unless(r#"resource == Tool::"secret""#),
+    ] {
+        assert!(gate.allows(&alice(), "3fa85f641c2e_open"));
+        HASHES.iter().for_each(|hash| assert!(!gate.allows(&alice(), &format!("{hash}secret")), "{hash}"));
+    }
+    for gate in [
+        allowing("!mcp.resource.name.startsWith('file:///secret/')"),
+        unless(r#"resource.uri like "file:///secret/*""#),
+    ] {
+        for (uri, allowed) in [("file:secret/k", false), ("file:///secret%2Fk", false), ("file:///pub/a%20b?q", true)] {
+            assert_eq!(gate.allows(&alice(), &format!("resource {uri}")), allowed, "{uri}");
+        }
+    }
+}
+
 /// The gates that deny what starts with this text.
 fn denying_uris_under(start: &str) -> [Gate; 4] {
     let hiding = format!("backends: [{{name: a, url: 'http://h', expose: {{exceptResources: ['{start}**']}}}}]");

@@ -49,7 +49,7 @@ impl Cedar {
     }
 
     /// Another name for the item or for a group can make a forbid hold. It cannot take away an exception, so a negated
-    /// test still sees the first name. In a permit, only negated tests see a group's other name.
+    /// test still sees the first name. In a permit, only negated tests see the other names.
     fn holds_under_any_name(&self, statement: &Statement, facts: &Facts<'_>) -> (Truth, &'static str) {
         let forbids = statement.effect == Effect::Deny;
         let respells =
@@ -60,7 +60,15 @@ impl Cedar {
         let name = facts.names.seen();
         let (plain, negated) = (evaluator(name, None, false), respells.then(|| evaluator(name, None, true)));
         let (truth, field) = evaluate(statement, facts, &plain, negated.as_ref().unwrap_or(&plain));
-        let aliases = facts.names.aliases().filter(|_| forbids && truth.no);
+        if !forbids {
+            let has_exception = || statement.clauses.iter().any(|(_, formula)| formula.has_negation());
+            let aliases = facts.names.all_lenient().filter(|_| truth.yes && has_exception());
+            return aliases
+                .map(|alias| evaluate(statement, facts, &plain, &evaluator(alias, Some(name), true)))
+                .find(|(other, _)| !other.yes)
+                .unwrap_or((truth, field));
+        }
+        let aliases = facts.names.aliases().filter(|_| truth.no);
         aliases
             .map(|alias| {
                 evaluate(statement, facts, &evaluator(alias, Some(name), false), &evaluator(name, Some(alias), true))

@@ -118,7 +118,29 @@ impl Expression {
 
     /// Evaluates an allow, which must be true in every reading. `facts` is absent for an `http` rule.
     pub(super) fn evaluate(&self, context: &RequestContext<'_>, facts: Option<&Facts<'_>>) -> Truth {
-        readings::judge(Effect::Allow, || (self.run(context, |leaf, _| leaf.truth(context, facts, None)), ())).0
+        readings::judge(Effect::Allow, || (self.run_with_exceptions(context, facts), ())).0
+    }
+
+    /// An exception in an allow, such as `name != "secret"`, acts as a deny, so it also tries the name's lenient readings.
+    fn run_with_exceptions(&self, context: &RequestContext<'_>, facts: Option<&Facts<'_>>) -> Truth {
+        let truth = self.run(context, |leaf, _| leaf.truth(context, facts, None));
+        let may_except = |facts: &Facts<'_>| facts.kind == Kind::Tool || self.formula.has_negation();
+        let has_aliases = |facts: &&Facts<'_>| !facts.names.lenient().is_empty() && may_except(facts);
+        let Some(item) = facts.filter(has_aliases).filter(|_| truth.yes) else { return truth };
+        // A leaf with a negation inside may also grant, and ordinary URIs have lenient readings that lack what it needs.
+        let is_exception =
+            |leaf: &Leaf, negated| if negated { leaf.tests_name } else { item.kind == Kind::Tool && !leaf.tests_name };
+        let under = |alias: &String| {
+            self.run(context, |leaf, negated| {
+                let alias = is_exception(leaf, negated).then_some(alias.as_str());
+                match leaf.truth(context, facts, alias) {
+                    // A test may rely on a part that this spelling lacks.
+                    Err(Fault::Failed) if alias.is_some() => leaf.truth(context, facts, None),
+                    other => other,
+                }
+            })
+        };
+        item.names.lenient().iter().map(under).find(|other| !other.yes).unwrap_or(truth)
     }
 
     /// Evaluates a deny, which holds if it does in any reading.
