@@ -1,10 +1,16 @@
 //! Who is asking: a token's claims, read once.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{
+    OnceLock,
+    atomic::{AtomicU64, Ordering},
+};
 
 use serde_json::{Map, Value};
 
-use crate::{config::Issuer, hash};
+use crate::{config::Issuer, hash, name_set::NameSet};
+
+/// A claim with more entries than this is worth sorting.
+pub(crate) const SHORT_LIST: usize = 16;
 
 /// The kinds of name that a rule's subject can match.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +38,11 @@ pub(crate) fn with_other_slash(group: &str) -> String {
     group.strip_prefix('/').map_or_else(|| format!("/{group}"), str::to_owned)
 }
 
+/// A group's name with and without a leading slash. It covers every name that a deny takes for this one.
+pub(crate) fn slash_spellings(group: &str) -> [String; 3] {
+    [group.to_owned(), format!("/{group}"), without_slash(group).to_owned()]
+}
+
 /// The sender of a request, as policies see them.
 #[derive(Clone, Debug)]
 pub struct Caller {
@@ -51,8 +62,12 @@ pub struct Caller {
     pub(crate) group_claims: Vec<String>,
     /// Claims that the token refers to but does not contain.
     withheld: Vec<String>,
-    /// The caller's entries in an index of subjects.
+    /// The caller's entries in an index of subjects, sorted.
     pub(crate) keys: Vec<u64>,
+    /// The subject, the clients and the groups again, for searching.
+    name_sets: [NameSet; 3],
+    /// The claims that are long lists of strings, each with its path.
+    long_lists: OnceLock<Vec<(Vec<String>, NameSet)>>,
     pub(crate) size: usize,
 }
 
@@ -69,7 +84,7 @@ impl Caller {
         if !issuer.subject_claims.is_empty() {
             let first = issuer.subject_claims.iter().find_map(|name| caller.claim(name).filter(|it| !it.is_null()));
             caller.subject = first.and_then(Value::as_str).map(str::to_owned);
-            caller.keys = caller.index_keys();
+            caller.index_names();
         }
         caller
     }
@@ -92,21 +107,27 @@ impl Caller {
             has_slashed_groups: false,
             group_claims: Vec::new(),
             keys: Vec::new(),
+            name_sets: Default::default(),
+            long_lists: OnceLock::new(),
         };
         let groups: Option<Vec<_>> = group_claims.iter().map(|name| caller.values_of(name)).collect();
         caller.groups = groups.map(|lists| lists.into_iter().flatten().map(str::to_owned).collect());
         caller.has_unread_groups = group_claims.iter().any(|name| caller.has_unread_values(name));
         caller.has_slashed_groups = caller.groups.iter().flatten().any(|group| group.starts_with('/'));
         caller.group_claims = group_claims.iter().filter(|name| caller.claim(name).is_some()).cloned().collect();
-        caller.keys = caller.index_keys();
+        caller.index_names();
         caller
     }
 
-    fn index_keys(&self) -> Vec<u64> {
-        let keys = [Facet::User, Facet::Client, Facet::Group].into_iter().flat_map(|facet| {
-            self.names(facet).into_iter().flatten().map(move |name| facet.index_key(name.as_bytes()))
-        });
-        keys.collect()
+    fn index_names(&mut self) {
+        let facets = [Facet::User, Facet::Client, Facet::Group];
+        let names = |facet| self.names(facet).into_iter().flatten();
+        let keys = facets.iter().flat_map(|facet| names(*facet).map(|name| facet.index_key(name.as_bytes())));
+        let mut keys: Vec<u64> = keys.collect();
+        keys.sort_unstable();
+        keys.dedup();
+        self.name_sets = facets.map(|facet| names(facet).map(|name| name.as_str().into()).collect());
+        self.keys = keys;
     }
 
     pub fn subject(&self) -> Option<&str> {
@@ -148,6 +169,31 @@ impl Caller {
         }
     }
 
+    /// The same as [`names`](Self::names), for searching.
+    pub(crate) fn name_set(&self, facet: Facet) -> Option<&NameSet> {
+        let [user, clients, groups] = &self.name_sets;
+        match facet {
+            Facet::User => Some(user),
+            Facet::Client => Some(clients),
+            Facet::Group => self.groups.as_ref().map(|_| groups),
+            Facet::Role => None,
+        }
+    }
+
+    /// The claim at a path of keys.
+    pub(crate) fn claim_at(&self, path: &[String]) -> Option<&Value> {
+        let (first, rest) = path.split_first()?;
+        rest.iter().try_fold(self.claims.get(first)?, |value, key| value.get(key))
+    }
+
+    /// The entries of one of this caller's claims, if it is a long list of nothing but strings.
+    pub(crate) fn long_list(&self, claim: &Value) -> Option<&NameSet> {
+        claim.as_array().filter(|entries| entries.len() > SHORT_LIST)?;
+        let lists = self.long_lists.get_or_init(|| long_lists(&self.claims));
+        let is_claim = |path| self.claim_at(path).is_some_and(|value| std::ptr::eq(value, claim));
+        lists.iter().find(|(path, _)| is_claim(path)).map(|(_, entries)| entries)
+    }
+
     pub(crate) fn withheld(&self) -> &[String] {
         &self.withheld
     }
@@ -165,6 +211,24 @@ impl Caller {
             Some(value) => strings(value),
         }
     }
+}
+
+fn long_lists(claims: &Map<String, Value>) -> Vec<(Vec<String>, NameSet)> {
+    let mut lists = Vec::new();
+    for (name, value) in claims {
+        match value {
+            Value::Array(items) if items.len() > SHORT_LIST => {
+                let entries: Option<NameSet> = items.iter().map(|item| item.as_str().map(Box::from)).collect();
+                lists.extend(entries.map(|entries| (vec![name.clone()], entries)));
+            }
+            Value::Object(fields) => {
+                let inner = long_lists(fields).into_iter();
+                lists.extend(inner.map(|(path, entries)| ([vec![name.clone()], path].concat(), entries)));
+            }
+            _ => {}
+        }
+    }
+    lists
 }
 
 fn size(value: &Value) -> usize {

@@ -79,6 +79,17 @@ impl Reason {
         self.texts().1
     }
 
+    /// The limit that the request ran into, if that is the reason. A caller may be told this.
+    pub fn limit(&self) -> Option<&'static str> {
+        match self {
+            Self::TooCostly => Some(
+                "deciding would exceed an evaluation limit, such as 50,000 arguments, 100,000 values in them, or 1,000,000 steps",
+            ),
+            Self::NameTooLong => Some("the name is longer than the limit of 16 KiB"),
+            _ => None,
+        }
+    }
+
     fn texts(self) -> (&'static str, &'static str) {
         match self {
             Self::Allowed => ("allowed", "an allow matches and no deny does"),

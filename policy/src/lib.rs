@@ -16,6 +16,7 @@ mod hash;
 pub mod headers;
 mod json;
 mod language;
+mod name_set;
 mod names;
 mod pattern;
 mod request;

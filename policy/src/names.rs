@@ -58,6 +58,15 @@ impl<'a> Names<'a> {
         self.lenient.iter().chain(&self.prefixed).map(String::as_str)
     }
 
+    /// The names behind a tool's hashes, as a client would see them.
+    pub fn behind_hashes(&self) -> &[String] {
+        match self.own {
+            None => &[],
+            Some(_) if self.prefixed.is_empty() => &self.lenient,
+            Some(_) => &self.prefixed,
+        }
+    }
+
     /// Every name but the one that the client sees.
     pub fn aliases(&self) -> impl Iterator<Item = &str> {
         self.all_lenient().chain(self.own.filter(|own| *own != self.seen()))

@@ -82,6 +82,11 @@ impl Pattern {
         self.middle.is_empty().then_some(&self.prefix)
     }
 
+    /// The same as text.
+    pub fn literal_text(&self) -> Option<&str> {
+        str::from_utf8(self.literal()?).ok()
+    }
+
     /// What a match costs for every 32 bytes of text, in comparisons of a byte.
     pub fn work(&self) -> usize {
         let own = if self.middle.len() > 1 { 32 * self.middle.len() } else { 1 };

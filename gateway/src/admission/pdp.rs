@@ -27,12 +27,13 @@ impl GatewayCache for AnswerCache {
 }
 
 /// Asks the pending questions and completes the decision. `began` is when the request's first question was asked.
-pub async fn resolve(context: &RequestContext, pending: Pending, began: Instant) -> Decision {
-    let answers = futures_util::future::join_all(pending.questions().iter().map(|it| answer(context, it, began))).await;
+pub async fn resolve(context: &RequestContext, mut pending: Pending, began: Instant) -> Decision {
+    let answers =
+        futures_util::future::join_all(pending.take_questions().into_iter().map(|it| answer(context, it, began))).await;
     pending.resolve(&answers)
 }
 
-async fn answer(context: &RequestContext, question: &Question, began: Instant) -> Option<bool> {
+async fn answer(context: &RequestContext, question: Question, began: Instant) -> Option<bool> {
     let lifetime = Duration::from_secs(question.pdp.cache_seconds);
     if lifetime.is_zero() {
         return ask(context, question, began).await;
@@ -49,7 +50,7 @@ async fn answer(context: &RequestContext, question: &Question, began: Instant) -
     ask(context, question, began).await.inspect(|allow| cache.insert(key, (*allow, asked)))
 }
 
-async fn ask(context: &RequestContext, question: &Question, began: Instant) -> Option<bool> {
+async fn ask(context: &RequestContext, question: Question, began: Instant) -> Option<bool> {
     #[derive(Deserialize)]
     struct Answer {
         allow: bool,
@@ -59,7 +60,7 @@ async fn ask(context: &RequestContext, question: &Question, began: Instant) -> O
     }
 
     let (pdp, route) = (&question.pdp, &context.route);
-    let mut fetch = Fetch::post(&pdp.url, &pdp.tls, "application/json", question.body.clone());
+    let mut fetch = Fetch::post(&pdp.url, &pdp.tls, "application/json", question.body);
     fetch.timeout = match question.dry_run {
         true => DRY_RUN_TIMEOUT.checked_sub(began.elapsed())?,
         false => Duration::from_secs(pdp.timeout_seconds),

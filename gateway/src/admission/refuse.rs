@@ -27,7 +27,10 @@ pub fn refuse(context: &RequestContext, named: &NamedItem<'_>, judged: Option<(u
         Some((_, Outcome::Failed)) => {
             denial(context, Reason::Denied, format!("{message}, because the decision point failed"))
         }
-        Some((decision, _)) => denial(context, Reason::Denied, explained(context, decision, message)),
+        Some((decision, _)) => {
+            let limit = decision.reason.limit().map(|limit| format!(", because {limit}")).unwrap_or_default();
+            denial(context, Reason::Denied, explained(context, decision, message + &limit))
+        }
     };
     let details = &mut refusal.0;
     (details.name, details.backend, details.decision) = (Some(name.into()), backend, decision);

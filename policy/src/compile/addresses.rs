@@ -35,19 +35,19 @@ pub(super) fn allot<'a>(
     let mut routes: Vec<Placed<'a>> = routes.collect();
     routes.sort_by_key(|placed| placed.object.seniority());
     let in_cluster = matches!(store.environment, Environment::Cluster(_));
-    let mut register = Register { claims: BTreeMap::new(), nesting_conflicts: in_cluster };
+    let mut register = Register { nesting_conflicts: in_cluster, ..Register::default() };
 
     // A status in a file is left over from a cluster, so it is ignored.
-    for placed in routes.iter_mut().filter(|_| in_cluster) {
+    for (rank, placed) in routes.iter_mut().enumerate().filter(|_| in_cluster) {
         let id = placed.object.id();
         let held =
             placed.object.held().filter(|held| check_path(&held.path).is_ok() && trespass(held, id, store).is_none());
         if let Some(held) = held.filter(|held| register.rival(held, id).is_none()) {
-            register.replace(id, None, held);
+            register.replace(rank, id, None, held);
             placed.held = Some(held.clone());
         }
     }
-    for placed in &mut routes {
+    for (rank, placed) in routes.iter_mut().enumerate() {
         let id = placed.object.id();
         let Some(wanted) = placed.route.wanted.as_ref().filter(|wanted| Some(*wanted) != placed.held.as_ref()) else {
             continue;
@@ -65,7 +65,7 @@ pub(super) fn allot<'a>(
             report.add(Severity::Error, class, &Field::spec().key("path"), message);
             diagnostics.extend(report.finish());
         } else {
-            register.replace(id, placed.held.as_ref(), wanted);
+            register.replace(rank, id, placed.held.as_ref(), wanted);
             placed.held = Some(wanted.clone());
         }
     }
@@ -106,39 +106,61 @@ fn trespass(address: &Held, id: &ObjectId, store: &Store<'_>) -> Option<(Class, 
     }
 }
 
-/// The addresses that are taken, by path.
+/// The addresses that are taken. They are filed by host, so that routes on other hosts are never looked at.
+#[derive(Default)]
 struct Register<'a> {
-    claims: BTreeMap<String, Vec<(&'a ObjectId, Held)>>,
+    all: Paths<'a>,
+    /// Routes without hostnames are under `None`.
+    by_host: BTreeMap<Option<String>, Paths<'a>>,
     /// False where all routes have one owner: the longest path then wins under an Http prefix.
     nesting_conflicts: bool,
 }
 
+/// The holders of each path, by their rank in age.
+#[derive(Default)]
+struct Paths<'a>(BTreeMap<String, BTreeMap<usize, (&'a ObjectId, Protocol)>>);
+
 impl<'a> Register<'a> {
-    fn replace(&mut self, id: &'a ObjectId, old: Option<&Held>, new: &Held) {
-        if let Some(claims) = old.and_then(|old| self.claims.get_mut(&old.path)) {
-            claims.retain(|(holder, _)| *holder != id);
+    fn replace(&mut self, rank: usize, id: &'a ObjectId, old: Option<&Held>, new: &Held) {
+        if let Some(old) = old {
+            self.edit(old, |holders| holders.remove(&rank));
         }
-        self.claims.entry(new.path.clone()).or_default().push((id, new.clone()));
+        self.edit(new, |holders| holders.insert(rank, (id, new.protocol)));
+    }
+
+    /// Changes each list of holders that the address belongs in.
+    fn edit<T>(&mut self, address: &Held, change: impl Fn(&mut BTreeMap<usize, (&'a ObjectId, Protocol)>) -> T) {
+        change(self.all.0.entry(address.path.clone()).or_default());
+        for host in address.hostnames.iter().cloned().map(Some).chain(address.hostnames.is_empty().then_some(None)) {
+            change(self.by_host.entry(host).or_default().0.entry(address.path.clone()).or_default());
+        }
     }
 
     /// Another route that could get one of the same requests, and its path.
     fn rival(&self, address: &Held, id: &ObjectId) -> Option<(&'a ObjectId, &str)> {
-        let path = address.path.as_str();
-        let at = |path: &str| self.claims.get(path).into_iter().flatten();
-        let above = path.match_indices('/').flat_map(|(end, _)| at(path.split_at(end.max(1)).0));
-        let above = above.filter(|(_, held)| held.protocol == Protocol::Http);
-        let folder = format!("{}/", path.trim_end_matches('/'));
-        let below = self
-            .claims
-            .range(folder.clone()..)
-            .take_while(|(other, _)| address.protocol == Protocol::Http && other.starts_with(&folder));
-        let nested = above.chain(below.flat_map(|(_, claims)| claims)).filter(|_| self.nesting_conflicts);
-        let (rival, held) =
-            at(path).chain(nested).find(|(holder, held)| *holder != id && share_a_host(held, address))?;
-        Some((rival, &held.path))
+        if address.hostnames.is_empty() {
+            return self.all.rival(address, id, self.nesting_conflicts);
+        }
+        let hosts = address.hostnames.iter().cloned().map(Some).chain([None]);
+        hosts.filter_map(|host| self.by_host.get(&host)).find_map(|it| it.rival(address, id, self.nesting_conflicts))
     }
 }
 
-fn share_a_host(one: &Held, other: &Held) -> bool {
-    one.hostnames.is_empty() || other.hostnames.is_empty() || one.hostnames.iter().any(|h| other.hostnames.contains(h))
+impl<'a> Paths<'a> {
+    fn rival(&self, address: &Held, id: &ObjectId, nesting_conflicts: bool) -> Option<(&'a ObjectId, &str)> {
+        let path = address.path.as_str();
+        // Each path comes with whether only an Http route there is in the way.
+        let above = path.match_indices('/').filter_map(|(end, _)| self.0.get_key_value(path.split_at(end.max(1)).0));
+        let folder = format!("{}/", path.trim_end_matches('/'));
+        let below = self.0.range(folder.clone()..);
+        let below = below.take_while(|(other, _)| address.protocol == Protocol::Http && other.starts_with(&folder));
+        let nested = above.map(|it| (it, true)).chain(below.map(|it| (it, false))).take_while(|_| nesting_conflicts);
+        let mut places = self.0.get_key_value(path).map(|it| (it, false)).into_iter().chain(nested);
+        places.find_map(|((path, holders), only_http)| {
+            let in_the_way = |(holder, protocol): &&(&ObjectId, Protocol)| {
+                *holder != id && (!only_http || *protocol == Protocol::Http)
+            };
+            holders.values().find(in_the_way).map(|(holder, _)| (*holder, path.as_str()))
+        })
+    }
 }

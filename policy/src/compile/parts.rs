@@ -67,7 +67,7 @@ fn check_rule(rule: &crds::Rule, roles: Option<&BTreeSet<&str>>, at: &Field, rep
         report.check_each(&at.key(kind.field()), list.iter().flatten(), |text| Pattern::new(kind, text));
     }
     report.check_each(&at.key("subjects"), &rule.subjects, |text| match (Subject::parse(text)?, roles) {
-        (Subject::Named(Facet::Role, pattern), Some(roles)) if !roles.iter().any(|role| pattern.matches(role)) => {
+        (Subject::Named(Facet::Role, pattern), Some(roles)) if !matches_any(&pattern, roles) => {
             let hint = did_you_mean(text.trim_start_matches("role:"), roles.iter().copied());
             Err(format!("`{text}` names none of this policy's roles{hint}"))
         }
@@ -80,6 +80,10 @@ fn check_rule(rule: &crds::Rule, roles: Option<&BTreeSet<&str>>, at: &Field, rep
     if rule.step_up == Some(true) && (rule.effect == Effect::Deny || rule.scopes.is_none()) {
         report.invalid(&at.key("stepUp"), "needs an allow rule with scopes");
     }
+}
+
+fn matches_any(pattern: &Pattern, names: &BTreeSet<&str>) -> bool {
+    pattern.literal_text().map_or_else(|| names.iter().any(|name| pattern.matches(name)), |name| names.contains(name))
 }
 
 fn check_when(rule: &crds::Rule, regexes: &RegexAllowance, at: &Field, report: &mut Report<'_>) {
@@ -116,9 +120,11 @@ pub(super) fn check_roles(roles: &Roles, named: &BTreeSet<&str>, report: &mut Re
         });
         report.check_each(&at.key("denyTools"), &role.deny_tools, |text| Pattern::new(Kind::Tool, text));
     }
-    let patterns: Vec<Pattern> = named.iter().filter_map(|text| Pattern::unbroken(text).ok()).collect();
+    let patterns: Vec<Pattern> =
+        named.iter().filter(|text| text.contains('*')).filter_map(|text| Pattern::unbroken(text).ok()).collect();
     for (value, role) in &roles.mapping {
-        if !defined.contains(role.as_str()) && !patterns.iter().any(|pattern| pattern.matches(role)) {
+        let is_known = defined.contains(role.as_str()) || named.contains(role.as_str());
+        if !is_known && !patterns.iter().any(|pattern| pattern.matches(role)) {
             let hint = did_you_mean(role, defined.iter().copied());
             report.invalid(
                 &at.key("mapping").key(value),

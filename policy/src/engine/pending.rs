@@ -46,6 +46,11 @@ impl Pending {
         &self.questions
     }
 
+    /// Hands the questions over, so that their bodies can be sent without a copy.
+    pub fn take_questions(&mut self) -> Vec<Question> {
+        std::mem::take(&mut self.questions)
+    }
+
     /// Takes one answer for each question: `None` where the decision point failed.
     pub fn resolve(self, answers: &[Option<bool>]) -> Decision {
         self.enforced.resolve(answers).with_dry_run(self.dry_run.map(|draft| draft.resolve(answers)))

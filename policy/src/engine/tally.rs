@@ -64,15 +64,20 @@ impl<'a> Tally<'a> {
         };
         let mut awaits = Vec::new();
         for (policy, point) in points().filter(|_| open) {
-            let body = match pdp::question(point, facts) {
-                Ok(body) => body,
-                Err(refusal) => return Draft { local: Tally(Some((policy, refusal))).decision(), awaits: Vec::new() },
-            };
-            let question = questions.iter().position(|asked| asked.pdp == *point).unwrap_or_else(|| {
-                questions.push(Question { pdp: Arc::clone(point), body, dry_run });
-                questions.len() - 1
-            });
-            awaits.push(Awaited { question, policy: Arc::clone(&policy.key), grants: point.grants });
+            if !questions.iter().any(|asked| asked.pdp == *point) {
+                let bodies = match pdp::questions(point, facts) {
+                    Ok(bodies) => bodies,
+                    Err(vote) => return Draft { local: Tally(Some((policy, vote))).decision(), awaits: Vec::new() },
+                };
+                questions.extend(bodies.into_iter().map(|body| Question { pdp: Arc::clone(point), body, dry_run }));
+            }
+            // Only the first question is about the name that was called. The others can refuse but not grant.
+            let own = questions.iter().enumerate().filter(|(_, asked)| asked.pdp == *point);
+            awaits.extend(own.enumerate().map(|(nth, (question, _))| Awaited {
+                question,
+                policy: Arc::clone(&policy.key),
+                grants: point.grants && nth == 0,
+            }));
         }
         Draft { local: self.decision(), awaits }
     }

@@ -3,50 +3,70 @@
 //! Go servers match keys without regard to case. Where they might read another value than a rule does, the rule has
 //! no answer.
 
-use std::{
-    cell::OnceCell,
-    collections::{BTreeMap, BTreeSet},
+use std::{borrow::Cow, cell::Cell, collections::BTreeSet};
+
+use serde_json::Value;
+
+use super::{
+    budget,
+    coercion::Operand,
+    folding::{fold, is_variant},
+    formula::Fault,
+    lazy_value::{Content, LazyValue, MAX_VALUES},
+    reads::Reads,
 };
-
-use serde_json::{Value, value::RawValue};
-
-use super::{budget, coercion::Operand, formula::Fault, reads::Reads};
 use crate::json;
 
-/// Keyed by [`fold`]ed name.
-#[derive(Debug)]
-pub(crate) struct GivenArguments<'a>(BTreeMap<String, Vec<Argument<'a>>>);
+const MAX_ARGUMENTS: usize = 50_000;
+/// For all the names together.
+const MAX_NAME_BYTES: usize = 2 << 20;
 
-#[derive(Debug)]
-pub(crate) struct Argument<'a> {
-    pub name: String,
-    text: &'a RawValue,
-    value: OnceCell<Option<Value>>,
+pub(crate) struct GivenArguments<'a> {
+    /// Sorted by folded name.
+    arguments: Vec<Argument<'a>>,
+    /// How many more values may be built.
+    room: Cell<usize>,
 }
 
+pub(crate) struct Argument<'a> {
+    pub name: Cow<'a, str>,
+    folded: Cow<'a, str>,
+    value: LazyValue<'a>,
+}
+
+/// Arguments, each with its value if more than its presence is read.
+type Selection<'s, 'a> = Vec<(&'s Argument<'a>, Option<Content<'s>>)>;
+
 impl<'a> GivenArguments<'a> {
-    pub fn parse(text: &'a str) -> Option<Self> {
-        let mut folded: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for (name, text) in serde_json::from_str::<Option<BTreeMap<String, &RawValue>>>(text).ok()?.unwrap_or_default()
-        {
-            folded.entry(fold(&name)).or_default().push(Argument { name, text, value: OnceCell::new() });
-        }
-        Some(Self(folded))
+    pub fn parse(text: &'a str) -> Result<Self, Fault> {
+        let (mut arguments, mut name_bytes) = (Vec::new(), 0);
+        let visited = json::visit_fields(if text.trim() == "null" { "{}" } else { text }, |name, value| {
+            name_bytes += name.get().len();
+            if arguments.len() == MAX_ARGUMENTS || name_bytes > MAX_NAME_BYTES {
+                return Err(Fault::Costly);
+            }
+            let name = json::string(name).ok_or(Fault::Failed)?;
+            let folded = match &name {
+                Cow::Borrowed(name) => fold(name),
+                Cow::Owned(name) => fold(name).into_owned().into(),
+            };
+            arguments.push(Argument { name, folded, value: LazyValue::new(value) });
+            Ok(())
+        });
+        visited.unwrap_or(Err(Fault::Failed))?;
+        arguments.sort_unstable_by(|one, other| one.folded.cmp(&other.folded));
+        Ok(Self { arguments, room: Cell::new(MAX_VALUES) })
     }
 
-    /// The arguments that `reads` looks at, each with its value if more than its presence is read.
+    /// The arguments that `reads` looks at.
     ///
     /// `possible_keys` holds the expression's other names and strings. Any may be a key in a value that is used whole.
-    pub fn select(
-        &self,
-        reads: &Reads,
-        possible_keys: &BTreeSet<String>,
-    ) -> Result<Vec<(&Argument<'a>, Option<&Value>)>, Fault> {
+    pub fn select(&self, reads: &Reads, possible_keys: &BTreeSet<String>) -> Result<Selection<'_, 'a>, Fault> {
         let mut chosen = Vec::new();
         for (key, under) in &reads.keys {
             let Some(argument) = self.get(key)? else { continue };
-            let value = under.has_content().then(|| argument.value()).transpose()?;
-            if value.is_some_and(|value| is_ambiguous(value, under, possible_keys)) {
+            let value = under.has_content().then(|| argument.value.read(under, &self.room)).transpose()?;
+            if matches!(value, Some(Content::Json(value)) if is_ambiguous(value, under, possible_keys)) {
                 return Err(Fault::Ambiguous);
             }
             chosen.push((argument, value));
@@ -54,11 +74,12 @@ impl<'a> GivenArguments<'a> {
         if !reads.whole {
             return Ok(chosen);
         }
-        budget::charge(self.0.len())?;
+        drop(chosen);
+        budget::charge(self.arguments.len())?;
         possible_keys.iter().try_for_each(|word| self.get(word).map(drop))?;
-        let whole = self.0.values().map(|spellings| match spellings.as_slice() {
-            [argument] => match argument.value()? {
-                value if has_ambiguous_key(value, possible_keys) => Err(Fault::Ambiguous),
+        let whole = self.spellings().map(|spellings| match spellings {
+            [argument] => match argument.value.read(reads, &self.room)? {
+                Content::Json(value) if has_ambiguous_key(value, possible_keys) => Err(Fault::Ambiguous),
                 value => Ok((argument, Some(value))),
             },
             _ => Err(Fault::Ambiguous),
@@ -67,56 +88,63 @@ impl<'a> GivenArguments<'a> {
     }
 
     /// Like [`select`](Self::select), but without its checks. An argument whose value cannot be read is still present.
-    pub fn readable(&self, reads: &Reads) -> Vec<(&Argument<'a>, Option<&Value>)> {
+    pub fn readable(&self, reads: &Reads) -> Selection<'_, 'a> {
         let arguments: Vec<_> = match reads.whole {
-            true => self.0.values().flatten().collect(),
+            true => self.arguments.iter().collect(),
             false => reads.keys.keys().filter_map(|key| self.get(key).ok()?).collect(),
         };
         let entries = arguments.into_iter().map(|argument| {
-            let is_read = reads.at(&argument.name).is_some_and(Reads::has_content);
-            (argument, is_read.then(|| argument.value().ok()).flatten())
+            let under = reads.at(&argument.name).filter(|under| under.has_content());
+            (argument, under.and_then(|under| argument.value.read(under, &self.room).ok()))
         });
         entries.collect()
     }
 
     fn get(&self, key: &str) -> Result<Option<&Argument<'a>>, Fault> {
-        match self.0.get(&fold(key)).map(Vec::as_slice) {
-            None => Ok(None),
-            Some([only]) if only.name == key => Ok(Some(only)),
-            Some(_) => Err(Fault::Ambiguous),
+        let folded = fold(key);
+        let (_, rest) = self.arguments.split_at(self.arguments.partition_point(|it| it.folded < folded));
+        let mut spellings = rest.iter().take_while(|it| it.folded == folded);
+        match (spellings.next(), spellings.next()) {
+            (None, _) => Ok(None),
+            (Some(only), None) if only.name == key => Ok(Some(only)),
+            _ => Err(Fault::Ambiguous),
         }
+    }
+
+    /// The arguments in runs whose names differ only in case.
+    fn spellings(&self) -> impl Iterator<Item = &[Argument<'a>]> {
+        self.arguments.chunk_by(|one, other| one.folded == other.folded)
     }
 
     /// Whether the argument is a string that a server may parse into a list, a map or null.
     pub fn holds_json(&self, name: &str) -> Result<bool, Fault> {
-        let Some(argument) = self.get(name)?.filter(|it| it.text.get().starts_with('"')) else { return Ok(false) };
-        Ok(Operand::Text(argument.value()?.as_str().unwrap_or_default()).embedded_json()?.is_some())
+        let Some(argument) = self.get(name)?.filter(|it| it.text().starts_with('"')) else { return Ok(false) };
+        let Content::Text(text) = argument.value.read(&Reads::default(), &self.room)? else { return Ok(false) };
+        Ok(Operand::Text(&text).embedded_json()?.is_some())
     }
 
     /// Whether two arguments differ only in case.
     pub fn has_case_variants(&self) -> bool {
-        self.0.values().any(|spellings| spellings.len() > 1)
+        self.spellings().any(|spellings| spellings.len() > 1)
     }
 }
 
 impl Argument<'_> {
+    fn text(&self) -> &str {
+        self.value.text.get()
+    }
+
     pub fn size(&self) -> usize {
-        self.text.get().len()
+        self.text().len()
     }
 
     pub fn is_null(&self) -> bool {
-        self.text.get() == "null"
+        self.text() == "null"
     }
 
     /// False for an array, an object or null.
     pub fn is_scalar(&self) -> bool {
-        !self.text.get().starts_with(['[', '{', 'n'])
-    }
-
-    fn value(&self) -> Result<&Value, Fault> {
-        let text = self.text.get();
-        budget::charge(text.len() / if self.is_scalar() { 256 } else { 2 })?;
-        self.value.get_or_init(|| json::parse(text)).as_ref().ok_or(Fault::Failed)
+        !self.text().starts_with(['[', '{', 'n'])
     }
 }
 
@@ -143,19 +171,4 @@ fn has_ambiguous_key(value: &Value, possible_keys: &BTreeSet<String>) -> bool {
         }
         _ => false,
     }
-}
-
-fn is_variant(one: &str, other: &str) -> bool {
-    one != other && one.chars().map(fold_char).eq(other.chars().map(fold_char))
-}
-
-fn fold(text: &str) -> String {
-    text.chars().map(fold_char).collect()
-}
-
-/// Unicode simple case folding, under which `ſ` is `s` and the Kelvin sign is `k`.
-fn fold_char(c: char) -> char {
-    let mut upper = c.to_uppercase();
-    let upper = if upper.len() == 1 { upper.next().unwrap_or(c) } else { c };
-    upper.to_lowercase().next().unwrap_or(upper)
 }

@@ -82,6 +82,12 @@ pub(crate) fn charge(steps: usize) -> Result<(), Fault> {
     if meter.holds() { Ok(()) } else { Err(Fault::Costly) }
 }
 
+/// Fails the running expression as too costly, whatever becomes of the returned fault.
+pub(crate) fn exhaust() -> Fault {
+    METER.set(Meter { spent: u64::MAX, ..METER.get() });
+    Fault::Costly
+}
+
 /// Lets the running expression make a few passes over arguments of this size.
 pub(crate) fn allow_for_arguments(bytes: usize) {
     let meter = METER.get();

@@ -9,7 +9,7 @@ use std::{borrow::Cow, collections::BTreeMap, mem::discriminant};
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use super::{budget, formula::Fault};
+use super::{budget, formula::Fault, lazy_value::MAX_VALUES};
 use crate::json;
 
 const TRUE_WORDS: [&str; 6] = ["1", "on", "t", "true", "y", "yes"];
@@ -119,9 +119,10 @@ impl<'a> Operand<'a> {
         budget::charge(text.len() / 2)?;
         // Python reads more than our parser does: NaN, huge numbers, lone surrogates and any depth.
         let python_reads = || serde_json::from_str::<IgnoredAny>(&text.replace("NaN", "0").replace("Infinity", "0"));
-        match json::parse(text) {
-            None if python_reads().is_ok() => Err(Fault::Failed),
-            parsed => Ok(parsed),
+        match json::parse_within(text, MAX_VALUES) {
+            (_, count) if count > MAX_VALUES => Err(budget::exhaust()),
+            (None, _) if python_reads().is_ok() => Err(Fault::Failed),
+            (parsed, _) => Ok(parsed),
         }
     }
 }

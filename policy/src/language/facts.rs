@@ -70,7 +70,7 @@ pub(crate) struct Facts<'a> {
     item: &'a Item<'a>,
     exposure: &'a Exposure,
     annotations: OnceCell<Map<String, Value>>,
-    arguments: OnceCell<Option<GivenArguments<'a>>>,
+    arguments: OnceCell<Result<GivenArguments<'a>, Fault>>,
 }
 
 impl<'a> Facts<'a> {
@@ -135,6 +135,6 @@ impl<'a> Facts<'a> {
     pub(super) fn arguments(&self) -> Result<&GivenArguments<'a>, Fault> {
         let text = self.arguments_text().unwrap_or("{}");
         budget::allow_for_arguments(text.len());
-        self.arguments.get_or_init(|| GivenArguments::parse(text)).as_ref().ok_or(Fault::Failed)
+        self.arguments.get_or_init(|| GivenArguments::parse(text)).as_ref().map_err(|fault| *fault)
     }
 }

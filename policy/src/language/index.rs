@@ -47,6 +47,8 @@ pub(super) struct Index {
     probes: Vec<(End, usize)>,
     /// The rules that are filed by subject.
     by_subject: Vec<usize>,
+    /// The keys that they are filed under.
+    subject_keys: Vec<u64>,
 }
 
 impl Index {
@@ -65,12 +67,14 @@ impl Index {
 
         let (mut buckets, mut probes, mut by_subject) =
             (HashMap::<u64, Vec<usize>>::new(), BTreeSet::new(), Vec::new());
+        let mut subject_keys = BTreeSet::new();
         for (rule, rule_keys) in rules.iter().enumerate() {
             let (names, ends): (Vec<u64>, Vec<_>) = anchors(rule_keys).into_iter().unzip();
             // A caller may be in hundreds of groups, so looking up subjects has to be clearly better.
             let keys = match &rule_keys.subjects {
                 Some(subjects) if most_rules(subjects) + 4 < most_rules(&names) => {
                     by_subject.push(rule);
+                    subject_keys.extend(subjects.iter().copied());
                     subjects
                 }
                 _ => {
@@ -82,7 +86,12 @@ impl Index {
                 buckets.entry(*key).or_default().push(rule);
             }
         }
-        Self { buckets, probes: probes.into_iter().collect(), by_subject }
+        Self {
+            buckets,
+            probes: probes.into_iter().collect(),
+            by_subject,
+            subject_keys: subject_keys.into_iter().collect(),
+        }
     }
 
     /// Calls `each` with every rule that could match, in no order and perhaps more than once.
@@ -93,7 +102,10 @@ impl Index {
             self.by_subject.iter().copied().for_each(&mut each);
         }
         let mut visit = |key: u64| self.buckets.get(&key).into_iter().flatten().copied().for_each(&mut each);
-        if groups_known && !self.by_subject.is_empty() {
+        // The shorter list is walked, or many small policies would each walk all of a caller's groups.
+        if groups_known && self.subject_keys.len() < caller.keys.len() {
+            self.subject_keys.iter().copied().filter(|key| caller.keys.binary_search(key).is_ok()).for_each(&mut visit);
+        } else if groups_known {
             caller.keys.iter().copied().for_each(&mut visit);
         }
         for name in facts.names.all().map(str::as_bytes) {

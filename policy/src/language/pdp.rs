@@ -3,16 +3,19 @@
 use serde::Serialize;
 use serde_json::{Map, Value, json, value::RawValue};
 
-use super::{Facts, Stance, Vote, arguments::GivenArguments};
+use super::{Facts, Stance, Vote, arguments::GivenArguments, formula::Fault};
 use crate::{
     Caller, Reason,
     caller::Facet,
     config::{ClaimMapping, Pdp},
 };
 
+/// The most bytes of arguments that are copied into the questions about a tool's other names.
+const MAX_REPEATED_BYTES: usize = 16 << 20;
+
 #[derive(Serialize)]
 struct Porc<'a> {
-    principal: Map<String, Value>,
+    principal: &'a Map<String, Value>,
     operation: String,
     resource: String,
     context: Context<'a>,
@@ -32,26 +35,40 @@ struct Mcp<'a> {
     args: Option<&'a RawValue>,
 }
 
-/// The request's body, or a refusal where the answer could rest on something that is not so.
-pub(crate) fn question(pdp: &Pdp, facts: &Facts<'_>) -> Result<Vec<u8>, Vote<'static>> {
+/// The bodies of the requests, or a refusal where an answer could rest on something that is not so.
+///
+/// The first asks about the item's name, and the others about the names behind its hashes.
+pub(crate) fn questions(pdp: &Pdp, facts: &Facts<'_>) -> Result<Vec<Vec<u8>>, Vote<'static>> {
     let refusal = |stance, reason| Vote { stance, reason, rule: None, scopes: &[] };
     let principal = principal(facts.context.caller, pdp.claim_mapping);
     let principal = principal.ok_or(refusal(Stance::Deny, Reason::GroupsUndetermined))?;
     let text = pdp.include_args.then(|| facts.arguments_text()).flatten();
-    if text.is_some_and(|text| GivenArguments::parse(text).is_none_or(|arguments| arguments.has_case_variants())) {
-        return Err(refusal(Stance::AmbiguousDeny, Reason::AmbiguousArguments));
+    let (size, behind) = (text.map_or(0, str::len), facts.names.behind_hashes());
+    if size.saturating_mul(behind.len()) > MAX_REPEATED_BYTES {
+        return Err(refusal(Stance::Deny, Reason::TooCostly));
+    }
+    match text.map(|text| GivenArguments::parse(text).map(|arguments| arguments.has_case_variants())) {
+        None | Some(Ok(false)) => {}
+        Some(Err(Fault::Costly)) => return Err(refusal(Stance::Deny, Reason::TooCostly)),
+        Some(_) => return Err(refusal(Stance::AmbiguousDeny, Reason::AmbiguousArguments)),
     }
     let failed = |_| refusal(Stance::Deny, Reason::EvaluationError);
-    let args = text.map(serde_json::from_str).transpose().map_err(failed)?;
-    let (feature, verb, name) = (facts.kind.as_str(), facts.kind.operation(), facts.names.seen());
-    let operation = pdp.include_operation.then(|| json!({"feature": feature, "operation": verb, "resource_id": name}));
-    let porc = Porc {
-        principal,
-        operation: format!("mcp:{feature}:{verb}"),
-        resource: format!("mrn:mcp:{}:{feature}:{name}", facts.context.route.name),
-        context: Context { mcp: (operation.is_some() || args.is_some()).then_some(Mcp { operation, args }) },
+    let args: Option<&RawValue> = text.map(serde_json::from_str).transpose().map_err(failed)?;
+    let (feature, verb) = (facts.kind.as_str(), facts.kind.operation());
+    let body = |name: &str| {
+        let operation =
+            pdp.include_operation.then(|| json!({"feature": feature, "operation": verb, "resource_id": name}));
+        let porc = Porc {
+            principal: &principal,
+            operation: format!("mcp:{feature}:{verb}"),
+            resource: format!("mrn:mcp:{}:{feature}:{name}", facts.context.route.name),
+            context: Context { mcp: (operation.is_some() || args.is_some()).then_some(Mcp { operation, args }) },
+        };
+        // Growing the buffer after large arguments would copy them once more.
+        let mut body = Vec::with_capacity(size + facts.context.caller.size + 2 * name.len() + 1024);
+        serde_json::to_writer(&mut body, &porc).map(|()| body).map_err(failed)
     };
-    serde_json::to_vec(&porc).map_err(failed)
+    [facts.names.seen()].into_iter().chain(behind.iter().map(String::as_str)).map(body).collect()
 }
 
 /// Nothing if the token only points to a claim that would be sent.

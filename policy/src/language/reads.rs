@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 /// A node with no keys that is not `whole` is only tested for presence.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Reads {
     /// The value itself is used, so anything under it may be read.
     pub whole: bool,

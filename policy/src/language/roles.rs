@@ -1,6 +1,10 @@
 //! `roles`: a claim's values name roles, and each role has its tools. This part never denies.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    cell::OnceCell,
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use super::{Entry, Facts, Language, Needs, Stance, Vote};
 use crate::{
@@ -8,6 +12,7 @@ use crate::{
     caller::with_other_slash,
     config::{self, Effect},
     diagnostic::Flaw,
+    name_set::NameSet,
     pattern::Patterns,
 };
 
@@ -25,13 +30,12 @@ impl Mapping {
         Self { claim: roles.claim.clone(), roles: roles.mapping.clone(), respelt }
     }
 
-    /// Whether the caller may hold more roles than [`held_by`](Self::held_by) gives.
-    pub fn may_miss_some(&self, caller: &Caller) -> bool {
-        caller.has_unread_values(&self.claim)
-    }
-
     /// Nothing when the caller's roles cannot be determined. For a deny, a value's leading slash is ignored.
-    pub fn held_by(&self, caller: &Caller, effect: Effect) -> Option<Vec<&str>> {
+    fn held_by(&self, caller: &Caller, effect: Effect) -> Option<NameSet<&str>> {
+        if let Some(values) = self.long_list(caller).filter(|values| values.len() > self.roles.len()) {
+            let mapped = self.roles.iter().chain(self.respelt.iter().take_while(|_| effect == Effect::Deny));
+            return Some(mapped.filter(|(value, _)| values.contains(value)).map(|(_, role)| role.as_str()).collect());
+        }
         let mut values = caller.values_of(&self.claim)?;
         // The entries of an array may hold spaces. A lone string counts both whole and word by word.
         if let Some(text) = caller.claim(&self.claim).and_then(|claim| claim.as_str()) {
@@ -40,11 +44,45 @@ impl Mapping {
         let respelt = values.iter().filter(|_| effect == Effect::Deny).filter_map(|value| self.respelt.get(*value));
         Some(values.iter().filter_map(|value| self.roles.get(*value)).chain(respelt).map(String::as_str).collect())
     }
+
+    fn long_list<'c>(&self, caller: &'c Caller) -> Option<&'c NameSet> {
+        caller.long_list(caller.claim(&self.claim)?)
+    }
+}
+
+/// A caller's roles in one policy, worked out once for all of its rules.
+pub(super) struct HeldRoles<'a> {
+    /// Absent when the policy's roles are broken.
+    mapping: Option<&'a Mapping>,
+    caller: &'a Caller,
+    for_allows: OnceCell<Option<NameSet<&'a str>>>,
+    for_denies: OnceCell<Option<NameSet<&'a str>>>,
+    is_partial: OnceCell<bool>,
+}
+
+impl<'a> HeldRoles<'a> {
+    pub fn new(mapping: Option<&'a Mapping>, caller: &'a Caller) -> Self {
+        Self { mapping, caller, for_allows: OnceCell::new(), for_denies: OnceCell::new(), is_partial: OnceCell::new() }
+    }
+
+    /// Nothing when the roles cannot be determined.
+    pub fn get(&self, effect: Effect) -> Option<&NameSet<&'a str>> {
+        let held = if effect == Effect::Deny { &self.for_denies } else { &self.for_allows };
+        held.get_or_init(|| self.mapping?.held_by(self.caller, effect)).as_ref()
+    }
+
+    /// Whether the caller may hold more roles than [`get`](Self::get) gives.
+    pub fn may_miss_some(&self) -> bool {
+        let is_partial = |it: &Mapping| it.long_list(self.caller).is_none() && self.caller.has_unread_values(&it.claim);
+        *self.is_partial.get_or_init(|| self.mapping.is_some_and(is_partial))
+    }
 }
 
 pub(super) struct Roles {
     mapping: Mapping,
     roles: Vec<Role>,
+    /// The places in `roles` of each name.
+    places: BTreeMap<String, Vec<usize>>,
 }
 
 struct Role {
@@ -65,7 +103,12 @@ impl Roles {
                 deny: Patterns::generous(Kind::Tool, &role.deny_tools)?,
             })
         };
-        Ok(Self { mapping: Mapping::new(roles), roles: roles.definitions.iter().map(role).collect::<Result<_, _>>()? })
+        let mut places = BTreeMap::<_, Vec<_>>::new();
+        for (place, role) in roles.definitions.iter().enumerate() {
+            places.entry(role.name.clone()).or_default().push(place);
+        }
+        let mapping = Mapping::new(roles);
+        Ok(Self { mapping, roles: roles.definitions.iter().map(role).collect::<Result<_, _>>()?, places })
     }
 }
 
@@ -93,7 +136,8 @@ impl Language for Roles {
                 scopes: &[],
             });
         };
-        let roles = self.roles.iter().filter(|role| held.contains(&role.name.as_str()));
+        let places: BTreeSet<usize> = held.iter().filter_map(|name| self.places.get(name)).flatten().copied().collect();
+        let roles = places.into_iter().filter_map(|place| self.roles.get(place));
         let votes = roles.map(|role| match role.obstacle(facts) {
             None => Vote::new(Stance::Allow, Reason::Allowed, &role.label),
             Some(_) => Vote::new(Stance::Miss, Reason::NoAllow, &role.label),
@@ -106,7 +150,7 @@ impl Language for Roles {
         let entry = |(index, role): (usize, &Role)| {
             let finding = match &held {
                 None => Finding::Failed("claim", Reason::GroupsUndetermined.describe().into()),
-                Some(held) if !held.contains(&role.name.as_str()) => Finding::Missed("mapping"),
+                Some(held) if !held.contains(&role.name) => Finding::Missed("mapping"),
                 Some(_) => role.obstacle(facts).map_or(Finding::Matched, Finding::Missed),
             };
             let field = format!("roles.definitions[{index}]");
@@ -117,11 +161,6 @@ impl Language for Roles {
 
     fn needs(&self) -> Needs {
         let patterns = self.roles.iter().flat_map(|role| role.allow.iter().chain([&role.deny]));
-        Needs {
-            memo: true,
-            name_work: patterns.map(Patterns::work).sum(),
-            claim_work: self.roles.len(),
-            ..Needs::default()
-        }
+        Needs { memo: true, name_work: patterns.map(Patterns::work).sum(), ..Needs::default() }
     }
 }

@@ -6,17 +6,16 @@ use super::{
     Entry, Facts, Language, Needs, Stance, Vote,
     cel::{Expression, Place, RegexAllowance},
     finding,
-    formula::{Errors, Fault, Truth},
+    formula::{Errors, Truth},
     index::{Index, IndexKeys},
-    roles::Mapping,
-    subject::Subject,
+    roles::{HeldRoles, Mapping},
+    subject::Subjects,
 };
 use crate::{
     Finding, Kind, Reason,
-    caller::Facet,
     config::{self, Effect, Mode},
     diagnostic::Flaw,
-    pattern::{Pattern, Patterns},
+    pattern::Patterns,
     request::ByKind,
 };
 
@@ -31,7 +30,7 @@ struct Rule {
     place: usize,
     name: Arc<str>,
     effect: Effect,
-    subjects: Vec<Subject>,
+    subjects: Subjects,
     patterns: ByKind<Patterns>,
     backends: Vec<String>,
     modes: Vec<Mode>,
@@ -60,6 +59,7 @@ impl Rules {
 
 impl Language for Rules {
     fn vote(&self, facts: &Facts<'_>) -> Option<Vote<'_>> {
+        let roles = HeldRoles::new(self.roles.as_ref(), facts.context.caller);
         let mut best: Option<(usize, Vote<'_>)> = None;
         self.index.candidates(facts, |position| {
             let Some(rule) = self.rules.get(position) else { return };
@@ -68,7 +68,7 @@ impl Language for Rules {
             if best.is_some_and(|(first, vote)| vote.stance > most || (vote.stance == most && first <= position)) {
                 return;
             }
-            if let Some(vote) = rule.vote(facts, self.roles.as_ref())
+            if let Some(vote) = rule.vote(facts, &roles)
                 && best.is_none_or(|(first, old)| vote.beats(&old) || (!old.beats(&vote) && position < first))
             {
                 best = Some((position, vote));
@@ -78,8 +78,9 @@ impl Language for Rules {
     }
 
     fn explain(&self, facts: &Facts<'_>) -> Vec<Entry> {
+        let roles = HeldRoles::new(self.roles.as_ref(), facts.context.caller);
         let entry = |rule: &Rule| {
-            let Fit { truth, field, lacks_scopes } = rule.fit(facts, self.roles.as_ref());
+            let Fit { truth, field, lacks_scopes } = rule.fit(facts, &roles);
             let finding = match finding(rule.effect, truth, field, &facts.context) {
                 _ if lacks_scopes => Finding::Missed("scopes"),
                 finding => finding,
@@ -101,7 +102,7 @@ impl Language for Rules {
                 mode: !rule.modes.is_empty(),
                 memo: self.roles.is_some(),
                 name_work: Kind::ALL.into_iter().map(|kind| rule.patterns.get(kind).work()).sum(),
-                claim_work: rule.scopes.len() + rule.subjects.iter().map(Subject::work).sum::<usize>(),
+                claim_work: rule.scopes.len() + rule.subjects.work(),
                 ..Needs::default()
             })
         });
@@ -126,15 +127,11 @@ impl Rule {
                 Effect::Deny => Patterns::generous(kind, listed),
             }
         })?;
-        let mut subjects: Vec<_> = rule.subjects.iter().map(|text| Subject::parse(text)).collect::<Result<_, _>>()?;
-        if rule.effect == Effect::Deny {
-            subjects.extend(rule.subjects.iter().filter_map(|text| Subject::with_other_slash(text)));
-        }
         Ok(Self {
             place: rule.index,
             name: rule.name.clone().unwrap_or_else(|| format!("rules[{}]", rule.index)).into(),
             effect: rule.effect,
-            subjects,
+            subjects: Subjects::new(&rule.subjects, rule.effect)?,
             patterns,
             backends: rule.backends.clone(),
             modes: rule.modes.clone(),
@@ -146,10 +143,10 @@ impl Rule {
 
     fn index_keys(&self) -> IndexKeys<'_> {
         let patterns = Kind::ALL.into_iter().flat_map(|kind| self.patterns.get(kind).iter().map(move |p| (kind, p)));
-        IndexKeys { subjects: self.subjects.iter().map(Subject::key).collect(), patterns: patterns.collect() }
+        IndexKeys { subjects: self.subjects.keys(), patterns: patterns.collect() }
     }
 
-    fn vote(&self, facts: &Facts<'_>, roles: Option<&Mapping>) -> Option<Vote<'_>> {
+    fn vote(&self, facts: &Facts<'_>, roles: &HeldRoles<'_>) -> Option<Vote<'_>> {
         let Fit { truth, lacks_scopes, .. } = self.fit(facts, roles);
         let vote = Vote::of(self.effect, truth, &self.name)?;
         Some(match vote.stance {
@@ -160,9 +157,9 @@ impl Rule {
         })
     }
 
-    fn fit(&self, facts: &Facts<'_>, roles: Option<&Mapping>) -> Fit {
+    fn fit(&self, facts: &Facts<'_>, roles: &HeldRoles<'_>) -> Fit {
         let missed = |field| Fit { truth: false.into(), field, lacks_scopes: false };
-        let subject = self.subject(facts, roles);
+        let subject = self.subjects.include(facts.context.caller, roles);
         if subject.no {
             return missed("subjects");
         }
@@ -192,34 +189,5 @@ impl Rule {
         };
         let field = if subject.yes || !when.yes { "when" } else { "subjects" };
         Fit { truth: subject.and(Errors::Yield, || when), field, lacks_scopes }
-    }
-
-    fn subject(&self, facts: &Facts<'_>, roles: Option<&Mapping>) -> Truth {
-        let caller = facts.context.caller;
-        let fits = if self.effect == Effect::Deny { Pattern::matches_ignoring_case } else { Pattern::matches };
-        let mut unmatched = Truth::from(false);
-        for subject in &self.subjects {
-            let matches = match subject {
-                Subject::Anyone => Some(true),
-                Subject::Named(Facet::Role, pattern) => {
-                    let held = roles.and_then(|roles| roles.held_by(caller, self.effect));
-                    held.map(|held| held.iter().any(|role| fits(pattern, role)))
-                }
-                Subject::Named(facet, pattern) => {
-                    caller.names(*facet).map(|names| names.iter().any(|name| fits(pattern, name)))
-                }
-            };
-            let is_partial = || match subject {
-                Subject::Named(Facet::Group, _) => caller.has_unread_groups,
-                Subject::Named(Facet::Role, _) => roles.is_some_and(|roles| roles.may_miss_some(caller)),
-                _ => false,
-            };
-            match matches {
-                Some(true) => return true.into(),
-                Some(false) if !is_partial() => {}
-                _ => unmatched = Fault::Withheld.into(),
-            }
-        }
-        unmatched
     }
 }

@@ -11,6 +11,7 @@ mod combining;
 mod diagnostics;
 mod generate;
 mod groups;
+mod growth;
 mod names;
 mod properties;
 mod references;

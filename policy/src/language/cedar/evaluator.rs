@@ -4,7 +4,7 @@
 
 use std::{
     cell::OnceCell,
-    collections::{HashMap, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     sync::LazyLock,
 };
 
@@ -18,15 +18,16 @@ use super::{
     StaticEntities,
     comparisons::Comparison,
     statement::{Leaf, Statement},
-    values::{Converter, Rounding},
+    values::{self, Converter, Rounding},
 };
 use crate::{
     Kind,
-    caller::{Facet, with_other_slash},
+    caller::{Facet, slash_spellings, with_other_slash},
     language::{
         Facts, budget,
         coercion::any,
         formula::{Fault, Truth},
+        lazy_value::Content,
         readings,
     },
 };
@@ -194,13 +195,7 @@ impl<'a, 'f> Evaluator<'a, 'f> {
 
         let principal =
             context.caller.subject().map_or_else(|| uid("Mcpgate::Anonymous", ""), |sub| uid("Client", sub))?;
-        let groups = context.caller.names(Facet::Group).filter(|_| self.statement.uses.groups).unwrap_or_default();
-        budget::charge(groups.len() / 4)?;
-        // Claims and arguments never become entities, so only the groups that the policy names can matter.
-        let named = |group: &&String| self.statement.groups.contains(*group) || self.statics.groups.contains(*group);
-        let respelt: Vec<_> = groups.iter().filter(|_| self.respells_groups).map(|it| with_other_slash(it)).collect();
-        let groups =
-            groups.iter().chain(&respelt).filter(named).map(|group| uid("Group", group)).collect::<Result<_, _>>()?;
+        let groups = self.groups()?;
         let action = uid("Action", action_name(*kind))?;
         let resource = uid(entity_type(*kind), self.name)?;
         let other_name = self.other_name.map(|other_name| uid(entity_type(*kind), other_name)).transpose()?;
@@ -223,10 +218,37 @@ impl<'a, 'f> Evaluator<'a, 'f> {
         Ok(Input { request, entities: entities.finish()? })
     }
 
+    /// The caller's groups that the policy names. No other can matter, because claims and arguments are never entities.
+    fn groups(&self) -> Result<Vec<EntityUid>, Fault> {
+        let Self { statement, statics, .. } = *self;
+        let Some(own) = self.facts.context.caller.name_set(Facet::Group).filter(|_| statement.uses.groups) else {
+            return Ok(Vec::new());
+        };
+        let named = statement.groups.len() + statics.groups.len();
+        budget::charge(own.len().min(named) / 4)?;
+        let mut groups: Vec<String> = if named < own.len() {
+            let spellings = statement.groups.iter().chain(&statics.groups).flat_map(|group| slash_spellings(group));
+            spellings.filter(|group| own.contains(group)).collect::<BTreeSet<_>>().into_iter().collect()
+        } else {
+            own.iter().map(str::to_owned).collect()
+        };
+        if self.respells_groups {
+            groups.extend(groups.iter().map(|group| with_other_slash(group)).collect::<Vec<_>>());
+        }
+        let is_named = |group: &&String| statement.groups.contains(*group) || statics.groups.contains(*group);
+        groups.iter().filter(is_named).map(|group| uid("Group", group)).collect()
+    }
+
     fn claims(&self, converter: &Converter) -> Result<Attributes, Fault> {
         let mut attributes = Attributes::new();
-        for (name, value) in self.facts.context.caller.claims() {
-            if self.statement.uses.claims.at(name).is_some() {
+        let (caller, uses) = (self.facts.context.caller, &self.statement.uses);
+        for (name, value) in caller.claims() {
+            if let Some(reads) = uses.claims.at(name) {
+                // A long list that is only searched is cut down to the entries that are looked for.
+                let found: Option<Value> = caller.long_list(value).filter(|_| !reads.has_content()).map(|entries| {
+                    uses.sought.get(name).into_iter().flatten().filter(|it| entries.contains(it)).cloned().collect()
+                });
+                let value = found.as_ref().unwrap_or(value);
                 let respelt = self.respells_groups.then(|| self.with_respelt_groups(name, value));
                 let value = respelt.as_ref().unwrap_or(value);
                 attributes.extend(converter.convert(value)?.map(|value| (format!("claim_{name}"), value)));
@@ -262,11 +284,14 @@ impl<'a, 'f> Evaluator<'a, 'f> {
         let (given, reads) = (self.facts.arguments()?, &self.statement.uses.arguments);
         let (mut attributes, mut markers) = (Attributes::new(), Vec::new());
         for (argument, value) in given.readable(reads) {
-            // Where only presence is tested, any value will do.
-            let stand_in = if argument.is_null() { &Value::Null } else { &Value::Bool(true) };
+            let value = match value {
+                Some(Content::Json(value)) => converter.convert(value)?,
+                Some(Content::Text(text)) => Some(values::string(text.into_owned())?),
+                // Where only presence is tested, any value will do.
+                None => converter.convert(if argument.is_null() { &Value::Null } else { &Value::Bool(true) })?,
+            };
             let name = &argument.name;
-            attributes
-                .extend(converter.convert(value.unwrap_or(stand_in))?.map(|value| (format!("arg_{name}"), value)));
+            attributes.extend(value.map(|value| (format!("arg_{name}"), value)));
             if !argument.is_scalar() {
                 markers.push((format!("arg_{name}_present"), RestrictedExpression::new_bool(true)));
             }

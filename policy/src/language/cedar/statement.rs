@@ -1,6 +1,10 @@
 //! Parses Cedar text, and splits each statement into leaves that the library evaluates one by one.
 
-use std::{cell::RefCell, collections::BTreeSet, sync::Arc};
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use cedar_policy::{
     ActionConstraint, EntityUid, Policy, PolicySet, PrincipalConstraint, ResourceConstraint,
@@ -16,7 +20,7 @@ use super::{
 };
 use crate::{
     Caller, Kind, Position,
-    caller::{Facet, without_slash},
+    caller::{Facet, slash_spellings, without_slash},
     config::Effect,
     diagnostic::{Flaw, did_you_mean},
     language::{Facts, formula::Formula, reads::Reads},
@@ -41,7 +45,8 @@ pub(crate) struct Statement {
     /// The groups among them.
     pub(super) groups: BTreeSet<String>,
     kinds: Vec<Kind>,
-    only_group: Option<String>,
+    /// The group that its scope requires, followed by its other spellings.
+    only_group: Option<[String; 3]>,
     only_principal: Option<EntityUid>,
     only_resource: Option<EntityUid>,
 }
@@ -64,6 +69,9 @@ pub(super) struct Uses {
     pub attributes: BTreeSet<String>,
     /// The names after `claim_`.
     pub claims: Reads,
+    /// The strings that are looked for in each claim, as in `claim_groups.contains("a")`. In `claims`, such a use counts
+    /// only as a test for presence.
+    pub sought: BTreeMap<String, BTreeSet<String>>,
     /// The names after `arg_`.
     pub arguments: Reads,
     /// It asks what the caller is a member of.
@@ -155,7 +163,9 @@ impl Statement {
             literals: policy.entity_literals(),
             groups: policy.entity_literals().iter().filter_map(group_name).collect(),
             only_group: match policy.principal_constraint() {
-                PrincipalConstraint::In(parent) | PrincipalConstraint::IsIn(_, parent) => group_name(&parent),
+                PrincipalConstraint::In(parent) | PrincipalConstraint::IsIn(_, parent) => {
+                    group_name(&parent).as_deref().map(slash_spellings)
+                }
                 _ => None,
             },
             kinds: Kind::ALL.into_iter().filter(acts_on).collect(),
@@ -175,11 +185,11 @@ impl Statement {
     /// A part of the scope that fails by comparing names alone, which spares building the entities.
     pub(super) fn scope_mismatch(&self, facts: &Facts<'_>, statics: &StaticEntities) -> Option<&'static str> {
         let caller = facts.context.caller;
-        if let Some(group) = self.only_group.as_ref().filter(|group| !statics.groups.contains(*group))
+        if let Some(spellings @ [group, ..]) = &self.only_group
+            && !statics.groups.contains(group)
             && !caller.has_unread_groups
-            && caller
-                .names(Facet::Group)
-                .is_some_and(|groups| !groups.iter().any(|own| without_slash(own) == without_slash(group)))
+            && let Some(groups) = caller.name_set(Facet::Group)
+            && !spellings.iter().any(|own| without_slash(own) == without_slash(group) && groups.contains(own))
         {
             return Some("principal");
         }
@@ -259,6 +269,14 @@ impl Uses {
 
     fn visit(&mut self, expr: &Expr) {
         self.steps += 1;
+        if let Some((claim, strings)) = search_of_claim(expr) {
+            self.steps += strings.len() + 1;
+            self.attributes.insert(format!("claim_{claim}"));
+            self.claims.add(&[claim], false);
+            self.has_slash |= strings.iter().any(|text| text.starts_with('/'));
+            self.sought.entry(claim.to_owned()).or_default().extend(strings.into_iter().flat_map(slash_spellings));
+            return;
+        }
         if let Some((base, path, whole)) = attribute_path(expr) {
             self.read(&path, whole);
             if !matches!(base, Expr::Var(_)) {
@@ -298,6 +316,24 @@ impl Uses {
             }
         }
     }
+}
+
+/// The claim and the strings of `principal.claim_a.contains("b")`, or of `containsAny` or `containsAll` with strings.
+fn search_of_claim(expr: &Expr) -> Option<(&str, Vec<&str>)> {
+    fn text(expr: &Expr) -> Option<&str> {
+        if let Expr::Literal(Literal::String(text)) = expr { Some(text) } else { None }
+    }
+    let Expr::BinaryOp { op, left, right } = expr else { return None };
+    let Expr::GetAttr { expr: owner, attr } = &**left else { return None };
+    let claim = attr.strip_prefix("claim_").filter(|_| matches!(**owner, Expr::Var(_)))?;
+    let strings = match (op, &**right) {
+        (BinaryOp::Contains, wanted) => vec![text(wanted)?],
+        (BinaryOp::ContainsAny | BinaryOp::ContainsAll, Expr::Set(all)) => {
+            all.iter().map(|wanted| text(wanted)).collect::<Option<_>>()?
+        }
+        _ => return None,
+    };
+    Some((claim, strings))
 }
 
 /// Splits `x.a.b` or `x has a.b` into `x`, the names, and whether the value is used.

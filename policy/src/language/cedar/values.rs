@@ -87,6 +87,12 @@ impl Converter {
     }
 }
 
+/// The same as converting a JSON string, with one copy less.
+pub(super) fn string(text: String) -> Result<RestrictedExpression, Fault> {
+    budget::charge(4 + text.len() / 256)?;
+    Ok(RestrictedExpression::new_string(text))
+}
+
 /// Stands for a value that Cedar cannot hold. It is present, equals only itself, and fails every other comparison.
 fn opaque(value: &Value) -> Result<RestrictedExpression, Fault> {
     Ok(RestrictedExpression::new_entity_uid(uid("Mcpgate::Opaque", &value.to_string())?))

@@ -120,6 +120,11 @@ impl<'a> Path<'a> {
     }
 }
 
+/// The keys of a chain such as `jwt.org["id"]`, and whether its value is an optional.
+pub(super) fn path_of(node: &IdedExpr) -> Option<(Vec<&str>, bool)> {
+    Path::of(node).map(|path| (path.keys, path.optional.is_some()))
+}
+
 pub(super) struct Checker<'a> {
     pub source: &'a str,
     pub offsets: &'a SourceInfo,

@@ -20,7 +20,10 @@ use super::{
     analysis::{Analysis, fields_of},
     budget,
 };
-use crate::config::{Backend, Protocol};
+use crate::{
+    config::{Backend, Protocol},
+    language::lazy_value::Content,
+};
 
 type Boxed<'v> = Box<dyn Val + 'v>;
 
@@ -94,8 +97,13 @@ impl<'v> Binder<'v, '_, '_> {
         let mut entries = Vec::new();
         if reads.has_content() {
             for (argument, value) in facts.arguments()?.select(reads, self.possible_keys)? {
-                let value = value.zip(reads.at(&argument.name)).map(|(value, under)| json(value, under));
-                entries.push((argument.name.as_str().into(), value.unwrap_or_else(|| Ok(Box::new(CelNull)))?));
+                let value: Boxed<'v> = match value.zip(reads.at(&argument.name)) {
+                    Some((Content::Json(value), under)) => json(value, under)?,
+                    Some((Content::Text(Cow::Borrowed(text)), _)) => string(text),
+                    Some((Content::Text(Cow::Owned(text)), _)) => string(text),
+                    None => Box::new(CelNull),
+                };
+                entries.push(((&*argument.name).into(), value));
             }
         }
         Ok(map(entries))

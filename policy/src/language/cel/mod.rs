@@ -2,6 +2,7 @@
 
 mod analysis;
 mod bindings;
+mod claim_test;
 mod lenient;
 mod metering;
 mod origins;
@@ -32,6 +33,7 @@ use super::{
 };
 use crate::{Kind, Position, config::Effect, diagnostic::Flaw};
 use analysis::{Analysis, Checker};
+use claim_test::ClaimTest;
 use metering::Metered;
 use origins::Rewriter;
 pub(crate) use regexes::RegexAllowance;
@@ -79,6 +81,7 @@ struct Leaf {
     tests_name: bool,
     /// The paths of the claims that it compares.
     claims: Vec<Vec<String>>,
+    shortcut: Option<ClaimTest>,
 }
 
 impl Expression {
@@ -250,7 +253,7 @@ impl Leaf {
         let tests_name = name_of("tool").or(name_of("resource")).is_some() && !analysis::negates_name(tree);
         let mut program = Metered::new(tree, checker)?;
         let claims = Rewriter::rewrite(&mut program.tree, checker.source, analysis.reads_arguments());
-        Ok(Self { program, analysis, known_operands, tests_name, claims })
+        Ok(Self { program, analysis, known_operands, tests_name, claims, shortcut: ClaimTest::of(tree) })
     }
 
     fn truth(
@@ -281,6 +284,9 @@ impl Leaf {
         alias: Option<&str>,
     ) -> Result<Option<bool>, Fault> {
         budget::charge(self.program.steps)?;
+        if let Some(answer) = self.shortcut.as_ref().and_then(|test| test.answer(context.caller)) {
+            return Ok(Some(answer));
+        }
         let mut variables = Context::with_env(environment().map_err(|_| Fault::Failed)?);
         bindings::bind(&mut variables, &self.analysis, context, facts, alias)?;
         self.program.bind_regexes(&mut variables);
