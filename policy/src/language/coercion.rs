@@ -4,7 +4,11 @@
 //! booleans also become text, as they do for Ajv. A tool's schema is not known here, so the type to convert to is
 //! that of the value with which a policy compares the argument.
 
-use std::{borrow::Cow, collections::BTreeMap, mem::discriminant};
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
+    mem::discriminant,
+};
 
 use serde::de::IgnoredAny;
 use serde_json::Value;
@@ -111,20 +115,46 @@ impl<'a> Operand<'a> {
 
     /// The list, map or null that a string holds as JSON.
     pub fn embedded_json(&self) -> Result<Option<Value>, Fault> {
-        let Self::Text(text) = self else { return Ok(None) };
-        let text = trim(text)?;
-        if text != "null" && !(text.starts_with(['[', '{']) && text.ends_with([']', '}'])) {
-            return Ok(None);
-        }
+        let Some(text) = self.possible_json()? else { return Ok(None) };
         budget::charge(text.len() / 2)?;
-        // Python reads more than our parser does: NaN, huge numbers, lone surrogates and any depth.
-        let python_reads = || serde_json::from_str::<IgnoredAny>(&text.replace("NaN", "0").replace("Infinity", "0"));
         match json::parse_within(text, MAX_VALUES) {
             (_, count) if count > MAX_VALUES => Err(budget::exhaust()),
-            (None, _) if python_reads().is_ok() => Err(Fault::Failed),
+            (None, _) if python_reads(text) => Err(Fault::Failed),
             (parsed, _) => Ok(parsed),
         }
     }
+
+    /// The number of entries in the list or map that a string holds as JSON. Null has none.
+    pub fn embedded_size(&self) -> Result<Option<usize>, Fault> {
+        let Some(text) = self.possible_json()? else { return Ok(None) };
+        budget::charge(text.len() / 256)?;
+        let mut names = BTreeSet::new();
+        let add_name = |name, _| {
+            names.insert(json::string(name).ok_or(Fault::Failed)?);
+            if names.len() > MAX_VALUES { Err(budget::exhaust()) } else { Ok(()) }
+        };
+        let size = match text.starts_with('{') {
+            true => json::visit_fields(text, add_name).transpose()?.map(|()| names.len()),
+            false => serde_json::from_str::<Option<Vec<IgnoredAny>>>(text).ok().map(|it| it.map_or(0, |it| it.len())),
+        };
+        if size.is_none() && (text.contains("NaN") || text.contains("Infinity")) {
+            budget::charge(text.len() / 32)?;
+            return if python_reads(text) { Err(Fault::Failed) } else { Ok(None) };
+        }
+        Ok(size)
+    }
+
+    /// The trimmed text of a string that starts and ends as a list, a map or null does.
+    fn possible_json(&self) -> Result<Option<&'a str>, Fault> {
+        let Self::Text(text) = self else { return Ok(None) };
+        let text = trim(text)?;
+        Ok((text == "null" || (text.starts_with(['[', '{']) && text.ends_with([']', '}']))).then_some(text))
+    }
+}
+
+/// Python reads more than our parser does: NaN, huge numbers, lone surrogates and any depth.
+fn python_reads(text: &str) -> bool {
+    serde_json::from_str::<IgnoredAny>(&text.replace("NaN", "0").replace("Infinity", "0")).is_ok()
 }
 
 fn trim(text: &str) -> Result<&str, Fault> {

@@ -278,3 +278,26 @@ fn a_cedar_operand_of_any_depth_never_skips_the_conversion() {
         assert!(!passes(&gate, &json!("5")), "{depth}");
     }
 }
+
+#[test]
+fn json_in_a_string_also_has_the_size_of_its_value() {
+    check(
+        &["size(X) < 2", "X.size() <= 1", "[X].exists(v, size(v) < 2)", "size(mcp.tool.arguments.?x.orValue([])) < 2"],
+        &[],
+        &json!([[], "é", "[]", " [ \"a\" ] ", "{}", r#"{"a":1,"\u0061":2}"#, "null", "[NaN]", 5]),
+        &json!([[1, 2], {"a": 1, "b": 2}, "[1,2]", r#"{"a":1,"b":2}"#, "[draft]", "[NaN or not]", "text"]),
+    );
+    check(&["size(string(X)) == 0", "size(X.trim()) == 0"], &[], &json!([""]), &json!(["{}", "[]"]));
+    check(&["size(bytes(X)) > 2"], &[], &json!(["abc"]), &json!(["[]"]));
+    check(&["size(X) > 9000000"], &[], &json!([]), &json!([json!(vec!["a".repeat(20); 100_001]).to_string()]));
+}
+
+#[test]
+fn a_field_of_a_value_that_cedar_cannot_hold_fails() {
+    let stopped = json!([{"o": {"force": 1}}, {"o": 1e30}, {"o": u64::MAX}, 1e30]);
+    check(&[], &["X has o.force", "X has o && X.o has force"], &stopped, &json!([{"o": {}}, {"n": 1e30}]));
+    let deep = (0..32).fold(json!({"force": true}), |inner, _| json!({"k": inner}));
+    assert!(!passes(&forbidding(&format!("context.arg_x{} has force", ".k".repeat(32))), &deep));
+    let who = caller(json!({"sub": "a", "n": 1e30}));
+    assert_eq!(forbidding("principal.claim_n has k").reason(&who, "t", "{}"), "evaluation_error");
+}

@@ -1,5 +1,6 @@
 //! Inputs that are within the stated limits and as large as they can be.
 
+use mcpgate_crds::MAX_ROLES;
 use mcpgate_policy::{Arguments, Caller, Environment, Verdict};
 use serde_json::{Map, Value, json};
 
@@ -67,7 +68,7 @@ fn the_limit_on_values_is_for_the_whole_call() {
 
 #[test]
 fn a_large_string_may_be_read_or_passed_over() {
-    let text = "line\n".repeat(1 << 20);
+    let text = format!("{}\n", "a".repeat(99)).repeat(20_000);
     let arguments = json!({"text": text, "o": {"text": text, "force": false}}).to_string();
     for gate in [
         denying("mcp.tool.arguments.o.force || mcp.tool.arguments.text.startsWith('x')"),
@@ -80,8 +81,8 @@ fn a_large_string_may_be_read_or_passed_over() {
 /// The step limit counts the work: a condition that walked the caller's groups would run past it.
 #[test]
 fn a_condition_for_each_of_many_groups_is_within_the_step_limit() {
-    const COUNT: usize = 400;
-    let others = || names("other", 20_000).into_iter();
+    const COUNT: usize = 120;
+    let others = || names("other", 40_000).into_iter();
     let (outside, inside) = (member_of(others()), member_of(others().chain([format!("/g{}", COUNT - 1)])));
     let cel = [
         "'G' in jwt.groups",
@@ -142,17 +143,20 @@ fn a_rule_may_have_very_many_subjects() {
         let gate = checked(Gate::lenient(PLAIN, policies));
         callers.each_ref().map(|who| gate.reason(who, "t", "{}"))
     };
-    let rules = |effect, prefix| json!([{"effect": effect, "subjects": names(prefix, 100_000), "tools": ["*"]}]);
+    let rules = |effect| json!([{"effect": effect, "subjects": names("group:g", 100_000), "tools": ["*"]}]);
     let only_exact = ["allowed", "no_allow", "no_allow", "no_allow"];
-    assert_eq!(reasons(vec![json!({"rules": rules("allow", "group:g")})]), only_exact);
+    assert_eq!(reasons(vec![json!({"rules": rules("allow")})]), only_exact);
     assert_eq!(
-        reasons(vec![yaml(ALLOW_ALL), json!({"rules": rules("deny", "group:g")})]),
+        reasons(vec![yaml(ALLOW_ALL), json!({"rules": rules("deny")})]),
         ["denied", "denied", "denied", "allowed"]
     );
-    let mapping: Map<_, _> = (0..100_000).map(|n| (format!("g{n}"), format!("r{n}").into())).collect();
-    let by_role = json!({"roles": {"claim": "groups", "mapping": mapping}, "rules": rules("deny", "role:r")});
+    let mapping: Map<_, _> =
+        (100_000 - MAX_ROLES..100_000).map(|n| (format!("g{n}"), format!("r{n}").into())).collect();
+    let subjects: Vec<_> = mapping.values().map(|role| format!("role:{}", role.as_str().unwrap())).collect();
+    let deny = json!({"effect": "deny", "subjects": subjects, "tools": ["*"]});
+    let by_role = json!({"roles": {"claim": "groups", "mapping": mapping}, "rules": [deny]});
     assert_eq!(reasons(vec![yaml(ALLOW_ALL), by_role]), ["denied", "allowed", "denied", "allowed"]);
-    let definitions: Vec<_> = names("r", 100_000).iter().map(|name| json!({"name": name})).collect();
+    let definitions: Vec<_> = mapping.values().map(|name| json!({"name": name})).collect();
     let roles = json!({"claim": "groups", "mapping": mapping, "definitions": definitions});
     assert_eq!(reasons(vec![json!({"roles": roles})]), only_exact);
 }

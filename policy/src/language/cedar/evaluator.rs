@@ -29,6 +29,7 @@ use crate::{
         formula::{Fault, Truth},
         lazy_value::Content,
         readings,
+        reads::Reads,
     },
 };
 
@@ -116,6 +117,9 @@ impl<'a, 'f> Evaluator<'a, 'f> {
         {
             return Err(Fault::Withheld);
         }
+        for (name, reads) in uses.claims.keys.iter().filter(|(_, reads)| !reads.keys.is_empty()) {
+            caller.claims().get(name).map_or(Ok(()), |value| self.check_selections(value, reads))?;
+        }
         let reads_arguments = uses.arguments.has_content();
         if reads_arguments && self.facts.arguments_unknown() {
             known_operands.iter().try_for_each(|operand| self.ask(operand, false).map(drop))?;
@@ -126,6 +130,11 @@ impl<'a, 'f> Evaluator<'a, 'f> {
             let read = self.facts.arguments()?.select(&uses.arguments, &uses.attributes)?;
             if read.iter().any(|(argument, _)| argument.name.ends_with("_present")) {
                 return Err(self.facts.context.fail(|| "an argument's own name ends in `_present`".into()));
+            }
+            for (argument, value) in &read {
+                if let (Some(Content::Json(value)), Some(reads)) = (value, uses.arguments.keys.get(&*argument.name)) {
+                    self.check_selections(value, reads)?;
+                }
             }
             text_bytes += read.iter().map(|(argument, _)| argument.size()).sum::<usize>();
         }
@@ -138,6 +147,13 @@ impl<'a, 'f> Evaluator<'a, 'f> {
             false if partly_known => Err(Fault::Withheld),
             holds => Ok(holds.into()),
         }
+    }
+
+    fn check_selections(&self, value: &Value, reads: &Reads) -> Result<(), Fault> {
+        if values::selects_from_opaque(value, reads, 0) {
+            return Err(self.facts.context.fail(|| "a field is read from a value that Cedar cannot hold".into()));
+        }
+        Ok(())
     }
 
     /// Whether the leaf may have the other value once arguments are converted. A comparison deeper inside the leaf is

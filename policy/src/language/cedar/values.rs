@@ -8,7 +8,7 @@ use cedar_policy::RestrictedExpression;
 use serde_json::{Number, Value};
 
 use super::evaluator::uid;
-use crate::language::{budget, formula::Fault};
+use crate::language::{budget, formula::Fault, reads::Reads};
 
 const MAX_DEPTH: usize = 32;
 /// Whole numbers above this may have lost digits if they were written with a fraction or an exponent.
@@ -91,6 +91,17 @@ impl Converter {
 pub(super) fn string(text: String) -> Result<RestrictedExpression, Fault> {
     budget::charge(4 + text.len() / 256)?;
     Ok(RestrictedExpression::new_string(text))
+}
+
+/// Whether `reads` asks for a field of an [`opaque`] value. That is an entity to Cedar, so `has` would answer false.
+pub(super) fn selects_from_opaque(value: &Value, reads: &Reads, depth: usize) -> bool {
+    let is_opaque = || match value {
+        Value::Number(number) => Converter::new(Rounding::TowardZero).number(number).is_none(),
+        Value::Array(_) | Value::Object(_) => depth == MAX_DEPTH,
+        _ => false,
+    };
+    let inner = |(key, under): (&String, _)| value.get(key).is_some_and(|it| selects_from_opaque(it, under, depth + 1));
+    !reads.keys.is_empty() && (is_opaque() || reads.keys.iter().any(inner))
 }
 
 /// Stands for a value that Cedar cannot hold. It is present, equals only itself, and fails every other comparison.

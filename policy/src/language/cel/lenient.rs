@@ -129,7 +129,7 @@ impl Site {
 }
 
 pub(super) fn declare(env: &mut Env) -> Result<(), DeclarationError> {
-    let functions: [(&str, usize, Function); 12] = [
+    let functions: [(&str, usize, Function); 13] = [
         ("@equals", 3, equals),
         ("@member", 3, member),
         ("@contains", 3, contains),
@@ -140,6 +140,7 @@ pub(super) fn declare(env: &mut Env) -> Result<(), DeclarationError> {
         ("@type_in", 3, type_in),
         ("@entry", 3, |args| entry(&args, false)),
         ("@optional_entry", 3, |args| entry(&args, true)),
+        ("@size", 2, size),
         ("@map", 1, require_map),
         ("@number", 1, as_number),
     ];
@@ -283,6 +284,19 @@ fn converts_to(argument: &dyn Val, wanted: &dyn Val) -> Result<bool, Fault> {
         Some("map") => argument.embedded_json()?.as_ref().is_some_and(Value::is_object),
         _ => false,
     })
+}
+
+/// Takes an argument and the id of the site. A string that holds a list or a map as JSON also has the size of that.
+fn size<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Evaluated<'b, 'v> {
+    let [value, site] = args.as_slice() else { return Err(ExecutionError::MissingArgumentOrTarget) };
+    let site = site.downcast_ref::<CelInt>().ok_or(ExecutionError::MissingArgumentOrTarget)?;
+    let no_size = || ExecutionError::function_error("size", "it takes a string, bytes, a list or a map");
+    let as_written = value.as_sizer().ok_or_else(no_size)?.size();
+    let parsed = text(value.as_ref()).map_or(Ok(None), |text| Operand::Text(text).embedded_size());
+    Ok(CowVal::owned(match parsed.map_err(unreadable)? {
+        Some(size) if readings::is_lenient_at(*site.inner() as u64) => CelInt::from(size as i64),
+        _ => as_written,
+    }))
 }
 
 /// An operand of `<` or its like. In a lenient reading, a string that holds a number is that number.

@@ -166,6 +166,11 @@ impl Rewriter {
             (CONDITIONAL, [_, one, other]) | ("of" | "ofNonZeroValue" | "or" | "orValue", [one, other]) => {
                 return one.clone().or(other.clone());
             }
+            ("size", [Origin::Argument]) if !call.target.as_deref().into_iter().chain(&call.args).any(makes_text) => {
+                call.func_name = "@size".into();
+                call.args.splice(..0, call.target.take().map(|target| *target));
+                call.args.push(IdedExpr { id, expr: Expr::Literal(LiteralValue::Int((id as i64).into())) });
+            }
             (LOGICAL_AND | LOGICAL_NOT | LOGICAL_OR | NOT_STRICTLY_FALSE | "size", _) => {}
             _ => return origins.into_iter().fold(Origin::Other, Origin::or).derived(),
         }
@@ -231,6 +236,15 @@ fn has_optionals(node: &IdedExpr) -> bool {
             || namespace(call) == Some("optional")
     };
     matches!(&node.expr, Expr::Call(call) if makes_one(call)) || children(node).into_iter().any(has_optionals)
+}
+
+/// Whether the node is a function that gives a string. The policy then means text, whatever the text holds.
+fn makes_text(node: &IdedExpr) -> bool {
+    let Expr::Call(call) = &node.expr else { return false };
+    match call.func_name.as_str() {
+        "@charge" => call.args.first().is_some_and(makes_text),
+        name => ["join", "lowerAscii", "replace", "string", "substring", "trim", "upperAscii"].contains(&name),
+    }
 }
 
 /// Replaces a metered `type(x)` with `x`. False for any other node.
