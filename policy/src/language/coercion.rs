@@ -181,7 +181,8 @@ fn number_in(text: &str) -> Result<Option<Number>, Fault> {
     if scanned.is_some() {
         return Ok(None);
     }
-    let digits = text.replace('_', "").to_ascii_lowercase();
+    let mut digits = text.replace('_', "");
+    digits.make_ascii_lowercase();
     // Python's `int` and `Decimal` take the digits of every script, whose values are not worked out here.
     if !digits.is_ascii() && Number::parse(&digits.replace(|c: char| !c.is_ascii(), "0")).is_some() {
         return Err(Fault::Failed);

@@ -301,3 +301,18 @@ fn a_field_of_a_value_that_cedar_cannot_hold_fails() {
     let who = caller(json!({"sub": "a", "n": 1e30}));
     assert_eq!(forbidding("principal.claim_n has k").reason(&who, "t", "{}"), "evaluation_error");
 }
+
+#[test]
+fn a_long_chain_of_cedar_comparisons_is_not_nesting() {
+    let chain = |operator: &str, glue: &str| {
+        (1..=12).map(|n| format!("context.arg_x {operator} {n}")).collect::<Vec<_>>().join(glue)
+    };
+    let choice = format!("(if {} then 1 else 0) == 1", chain("==", " then 1 else if "));
+    let (any, none) = (chain("==", " || "), chain("!=", " && "));
+    for condition in
+        [format!("({any}) == true"), format!("[{none}].contains(false)"), format!("!({none})"), any, choice]
+    {
+        let gate = forbidding(&condition);
+        assert_eq!([json!(12), json!("12"), json!(13)].map(|x| passes(&gate, &x)), [false, false, true], "{condition}");
+    }
+}

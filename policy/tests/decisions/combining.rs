@@ -210,3 +210,18 @@ fn groups_that_are_not_strings_match_every_deny_while_the_strings_still_allow() 
         }
     }
 }
+
+#[test]
+fn a_decision_point_can_refuse_the_name_behind_a_hash() {
+    let (gate, name) = (Gate::new(PREFIXED, &[PDP]), "gh___3fa85f641c2e_secret");
+    let resource = |body: &[u8]| serde_json::from_slice::<Value>(body).unwrap()["resource"].clone();
+    let ask = |name| pending(&gate, &alice(), name, Arguments::Given(None));
+    let asked: Vec<_> = ask(name).questions().iter().map(|question| resource(&question.body)).collect();
+    assert_eq!(asked, [format!("mrn:mcp:main:tool:{name}"), "mrn:mcp:main:tool:gh_secret".into()]);
+    let answers = [[true, true], [true, false], [false, true]];
+    assert_eq!(
+        answers.map(|it| ask(name).resolve(&it.map(Some)).reason.as_str()),
+        ["allowed", "pdp_denied", "pdp_denied"]
+    );
+    assert_eq!(ask("gh_secret").questions().len(), 1);
+}
