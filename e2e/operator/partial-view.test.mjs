@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { metric, request } from "../lib/http.mjs";
 import { prepare, ready, startGateway, startOperator } from "../lib/install.mjs";
-import { apply, condition, enforce, remove } from "../lib/kube.mjs";
+import { api, apply, collectionOf, condition, enforce, patch, remove } from "../lib/kube.mjs";
 import { call, startRecorder } from "../lib/mcp.mjs";
 import { grant, kubeconfigOf } from "../lib/rbac.mjs";
 import { SYSTEM, allowAll, corp, deny, endpoint, policy, route, serviceAccount } from "../lib/resources.mjs";
@@ -58,8 +58,10 @@ test("a tenant that takes the operator's rights away keeps its path, and gains n
   await remove(...grant("b", "policies", ["mcpauthpolicies"]));
   await eventually(async () => assert.ok((await errors()) > before), 70);
 
-  await apply(route("b/r", { path: "/moved" }));
-  await enforce(allowAll("a/r"));
+  // These must be done within the 10 seconds for which the namespace is still served, and kubectl is slow to start.
+  await patch(route("b/r"), { spec: { path: "/moved" } });
+  await api(collectionOf(allowAll("a/r")), "POST", allowAll("a/r"));
+  await condition(allowAll("a/r"), "Enforced", "True");
   const outcomes = () => Promise.all(["a/r/mcp", "b/r/mcp", "moved"].map((at) => call(`${gateway.url}/${at}`, "read")));
   assert.deepEqual(await outcomes(), ["allowed", "allowed", 404]);
   await eventually(async () => assert.deepEqual(await outcomes(), ["allowed", 404, 404]));
