@@ -16,6 +16,8 @@ watchNamespaces: []
 ipv6: false
 # The pods' user and group: a number, or "platform" to name none. "auto" is "platform" on OpenShift, and 65532 elsewhere.
 userId: auto
+# The format of both components' logs: text or json.
+logFormat: text
 
 crds:
   # CRDs that exist and belong to no release, or to another, are left alone either way. Argo CD renders the chart
@@ -61,6 +63,18 @@ gateway:
   allowUnauthenticated: false
   # "-" for standard output, "off", or a path on one of extraVolumes.
   auditLog: "-"
+  # Writes a second record for each allowed call, with its outcome and duration.
+  auditOutcomes: false
+  # Refuses a request whose audit record cannot be written.
+  auditRequired: false
+  # Address ranges of the proxies in front, such as 10.0.0.0/16. Their X-Forwarded-For gives the caller's address.
+  trustedProxies: []
+  # After 30 seconds without an operator, new sessions go to a Service's cluster address in place of its last known
+  # pods. No operator has checked where that address leads: see docs/tenancy.md.
+  staleFallback: false
+  # A container that restarts without an operator serves its last config, if an operator was heard within this time.
+  # 0 saves no config.
+  savedConfigMaxAgeSeconds: 86400
   # An OTLP/HTTP collector for traces, such as http://collector.monitoring:4318.
   otlpEndpoint: ""
   # A kubernetes.io/tls Secret. With it the gateway serves HTTPS; you will want service.port 443.
@@ -105,6 +119,11 @@ httpRoute:
 serviceMonitor:
   enabled: false
   interval: 30s
+  labels: {}
+
+prometheusRule:
+  # Alerts on a stale config and on lost audit records, for the Prometheus operator.
+  enabled: false
   labels: {}
 
 dashboard:

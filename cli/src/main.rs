@@ -60,7 +60,7 @@ fn main() -> ExitCode {
         Command::Completions(args) => args.run(),
     };
     result.unwrap_or_else(|error| {
-        output::print_stderr(format!("error: {error:#}"));
+        process::report(format!("error: {error:#}"), true);
         ExitCode::from(2)
     })
 }

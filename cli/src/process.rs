@@ -1,6 +1,10 @@
 //! What the long-running commands share: logging, a runtime and stop signals.
 
-use std::io::{self, IsTerminal};
+use std::{
+    fmt::Display,
+    io::{self, IsTerminal},
+    sync::atomic::{AtomicBool, Ordering},
+};
 
 use tokio::{
     runtime::{Builder, Runtime},
@@ -8,11 +12,48 @@ use tokio::{
 };
 use tracing_subscriber::EnvFilter;
 
-/// Logs to standard error, at the level that `RUST_LOG` gives or else at `info`.
-pub fn init_logging() {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
-    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
-    logger.with_ansi(io::stderr().is_terminal()).with_writer(io::stderr).init();
+use crate::output;
+
+static LOGS_JSON: AtomicBool = AtomicBool::new(false);
+
+/// The flags for the log.
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Logging {
+    /// The format of the log on standard error
+    #[arg(long, value_enum, default_value = "text")]
+    log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Logging {
+    /// Logs to standard error, at the level that `RUST_LOG` gives or else at `info`.
+    pub fn init(&self) {
+        let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
+        let logger = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
+        let logger = logger.with_writer(io::stderr);
+        match self.log_format {
+            LogFormat::Text => logger.with_ansi(io::stderr().is_terminal()).init(),
+            LogFormat::Json => {
+                LOGS_JSON.store(true, Ordering::Relaxed);
+                logger.with_ansi(false).json().flatten_event(true).init();
+            }
+        }
+    }
+}
+
+/// Reports a problem on standard error: as plain text, or as a line of the log if that is in JSON.
+pub fn report(message: impl Display, is_error: bool) {
+    match (LOGS_JSON.load(Ordering::Relaxed), is_error) {
+        (false, _) => output::print_stderr(message),
+        (true, true) => tracing::error!("{message}"),
+        (true, false) => tracing::warn!("{message}"),
+    }
 }
 
 /// A runtime on the calling thread. The gateway serves requests on threads of its own.

@@ -96,7 +96,25 @@ pub struct Backend {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
     pub forward_query: Vec<String>,
-    pub tls: Option<Tls>,
+    pub tls: Option<BackendTls>,
+}
+
+/// How to verify a backend's certificate, and which certificate to show it.
+#[skip_serializing_none]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct BackendTls {
+    /// PEM certificates that replace the system's roots.
+    pub ca_secret_ref: Option<SecretRef>,
+    pub client_cert_secret_ref: Option<TlsSecretRef>,
+}
+
+/// A kubernetes.io/tls Secret in the same namespace, with the keys tls.crt and tls.key.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct TlsSecretRef {
+    #[schemars(length(min = 1))]
+    pub name: String,
 }
 
 /// The headers that a backend gets.

@@ -143,6 +143,16 @@ impl Caller {
         self.size
     }
 
+    /// The OAuth client: `client_id`, or else `azp`.
+    pub fn client(&self) -> Option<&str> {
+        self.clients.first().map(String::as_str)
+    }
+
+    /// Absent when they cannot be determined.
+    pub fn groups(&self) -> Option<&[String]> {
+        self.groups.as_deref()
+    }
+
     pub fn scopes(&self) -> &[String] {
         &self.scopes
     }

@@ -608,7 +608,7 @@ spec:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                     tls:
-                      description: How to verify a server's certificate.
+                      description: How to verify a backend's certificate, and which certificate to show it.
                       nullable: true
                       properties:
                         caSecretRef:
@@ -623,6 +623,17 @@ spec:
                               type: string
                           required:
                           - key
+                          - name
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        clientCertSecretRef:
+                          description: A kubernetes.io/tls Secret in the same namespace, with the keys tls.crt and tls.key.
+                          nullable: true
+                          properties:
+                            name:
+                              minLength: 1
+                              type: string
+                          required:
                           - name
                           type: object
                           x-kubernetes-preserve-unknown-fields: true

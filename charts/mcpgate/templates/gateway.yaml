@@ -49,6 +49,26 @@ spec:
             - {{ print "--audit-log=" $values.auditLog | quote }}
             - --drain-delay-seconds={{ $values.drain.delaySeconds }}
             - --drain-timeout-seconds={{ $values.drain.timeoutSeconds }}
+            {{- if eq (toString .Values.logFormat) "json" }}
+            - --log-format=json
+            {{- end }}
+            {{- if $values.auditOutcomes }}
+            - --audit-outcomes
+            {{- end }}
+            {{- if $values.auditRequired }}
+            {{- if eq $values.auditLog "off" }}{{ fail "gateway.auditRequired needs a gateway.auditLog other than off" }}{{ end }}
+            - --audit-required
+            {{- end }}
+            {{- with $values.trustedProxies }}
+            - {{ print "--trusted-proxies=" (join "," .) | quote }}
+            {{- end }}
+            {{- if $values.staleFallback }}
+            - --stale-fallback-seconds=30
+            {{- end }}
+            {{- with $values.savedConfigMaxAgeSeconds }}
+            - --saved-config=/var/run/mcpgate/saved/config
+            - --saved-config-max-age-seconds={{ int64 . }}
+            {{- end }}
             {{- if $values.allowUnauthenticated }}
             - --allow-unauthenticated
             {{- end }}
@@ -72,6 +92,9 @@ spec:
             - {name: admin, containerPort: 9090, protocol: TCP}
           volumeMounts:
             - {name: stream, mountPath: /var/run/mcpgate/stream, readOnly: true}
+            {{- if $values.savedConfigMaxAgeSeconds }}
+            - {name: saved-config, mountPath: /var/run/mcpgate/saved}
+            {{- end }}
             {{- if $values.tlsSecretName }}
             - {name: tls, mountPath: /var/run/mcpgate/tls, readOnly: true}
             {{- end }}
@@ -85,6 +108,11 @@ spec:
               - serviceAccountToken: {path: token, audience: mcpgate.dev/config-stream, expirationSeconds: 3600}
               # The operator creates it. On the first install, the pod waits for that.
               - configMap: {name: mcpgate-ca}
+        {{- if $values.savedConfigMaxAgeSeconds }}
+        # In memory, because the config holds secrets.
+        - name: saved-config
+          emptyDir: {medium: Memory, sizeLimit: 128Mi}
+        {{- end }}
         {{- with $values.tlsSecretName }}
         - name: tls
           secret: {secretName: {{ quote . }}}

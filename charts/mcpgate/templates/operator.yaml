@@ -34,6 +34,9 @@ spec:
             - --admin-listen={{ include "mcpgate.anyAddress" . }}:9090
             - --session-key-rotation-days={{ .Values.operator.sessionKeyRotationDays }}
             - {{ print "--public-url=" (include "mcpgate.publicUrl" .) | quote }}
+            {{- if eq (toString .Values.logFormat) "json" }}
+            - --log-format=json
+            {{- end }}
             {{- with .Values.allowedHosts }}
             - {{ print "--allowed-hosts=" (join "," .) | quote }}
             {{- end }}

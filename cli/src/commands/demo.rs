@@ -31,10 +31,13 @@ pub struct Args {
     /// The gateway's port on 127.0.0.1 [default: any free one]
     #[arg(long, default_value_t = 0, hide_default_value = true)]
     port: u16,
+    #[command(flatten)]
+    logging: process::Logging,
 }
 
 impl Args {
     pub fn run(self) -> anyhow::Result<ExitCode> {
+        self.logging.init();
         process::runtime()?.block_on(self.demonstrate())
     }
 

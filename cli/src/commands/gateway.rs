@@ -3,6 +3,7 @@
 use std::{net::Ipv4Addr, process::ExitCode};
 
 use mcpgate_gateway::{Gateway, Options, Subscription};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::process;
 
@@ -13,21 +14,29 @@ pub struct Args {
     #[command(flatten)]
     subscription: Subscription,
     #[command(flatten)]
+    logging: process::Logging,
+    #[command(flatten)]
     options: Options,
 }
 
 impl Args {
     pub fn run(mut self) -> anyhow::Result<ExitCode> {
-        process::init_logging();
+        self.logging.init();
         self.options.listen.get_or_insert((Ipv4Addr::UNSPECIFIED, 8080).into());
         process::runtime()?.block_on(async {
-            let termination = process::termination()?;
+            let (termination, mut hangup) = (process::termination()?, signal(SignalKind::hangup())?);
             let gateway = Gateway::start(self.options)?;
             tracing::info!(address = %gateway.address(), "waiting for a config");
             let following = self.subscription.follow(gateway.configurator());
             // A gateway that is draining still serves calls, so it follows changes to the end.
             let serving = async {
-                termination.await;
+                tokio::pin!(termination);
+                loop {
+                    tokio::select! {
+                        () = &mut termination => break,
+                        _ = hangup.recv() => gateway.reopen_audit_log(),
+                    }
+                }
                 gateway.stop().await;
             };
             tokio::select! {

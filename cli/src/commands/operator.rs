@@ -14,12 +14,14 @@ const STACK_BYTES: usize = 16 << 20;
 #[command(after_help = "Example:\n  mcpgate operator --namespace mcpgate-system --allowed-hosts id.example.com")]
 pub struct Args {
     #[command(flatten)]
+    logging: process::Logging,
+    #[command(flatten)]
     options: Options,
 }
 
 impl Args {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        process::init_logging();
+        self.logging.init();
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         runtime.worker_threads(2).thread_stack_size(STACK_BYTES).enable_all().build()?.block_on(async {
             mcpgate_operator::run(self.options, process::termination()?).await?;

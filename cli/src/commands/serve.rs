@@ -41,6 +41,8 @@ pub struct Args {
     #[arg(long, value_enum, default_value = "required")]
     seal_request_state: Sealing,
     #[command(flatten)]
+    logging: process::Logging,
+    #[command(flatten)]
     options: Options,
 }
 
@@ -56,7 +58,7 @@ enum Sealing {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        process::init_logging();
+        self.logging.init();
         let session_keys = self.session_key_file.as_deref().map(session_key).transpose()?.into_iter().collect();
         let request_state = match self.seal_request_state {
             Sealing::Off => StateSealing::Off,
@@ -65,8 +67,8 @@ impl Args {
         };
         let loader = Loader { paths: self.resources.paths, session_keys, request_state };
         let fingerprint = Fingerprint::of(&loader.paths);
-        let Some(config) = loader.load(|problem| output::print_stderr(problem))? else {
-            output::print_stderr("error: not starting, because the resources have errors");
+        let Some(config) = loader.load(|problem| process::report(problem, problem.is_error()))? else {
+            process::report("error: not starting, because the resources have errors", true);
             return Ok(ExitCode::FAILURE);
         };
         process::runtime()?.block_on(async {
@@ -81,7 +83,10 @@ impl Args {
             loop {
                 tokio::select! {
                     () = &mut termination => break,
-                    _ = hangup.recv() => reload.send(()).unwrap_or_default(),
+                    _ = hangup.recv() => {
+                        gateway.reopen_audit_log();
+                        reload.send(()).unwrap_or_default();
+                    }
                 }
             }
             gateway.stop().await;

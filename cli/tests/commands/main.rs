@@ -10,6 +10,7 @@ mod files;
 mod generate;
 mod import;
 mod lists;
+mod logs;
 mod releases;
 mod requests;
 mod review;

@@ -238,7 +238,7 @@ fn diff_replays_the_gateways_own_audit_log() {
         let policy = format!("rules: [{{effect: allow, subjects: ['group:dev'], tools: {tools}}}]");
         folder.write_all(file, &resources(folder.issuer(), &format!("{}/b", backend.url), &policy));
     }
-    let mut gateway = folder.serve("-f old.json --audit-log audit.jsonl");
+    let mut gateway = folder.serve("-f old.json --audit-log audit.jsonl --audit-outcomes");
     for (sub, tools) in [("ann", &["kept", "lost", "lost", "gained"][..]), ("stranger", &["lost"])] {
         let client = gateway.connect("/mcp", Some(&folder.token(&json!({"sub": sub, "groups": ["dev"]}))));
         tools.iter().for_each(|tool| assert_eq!(client.uses("tool", tool, &json!({})), *tool != "gained"));
@@ -246,11 +246,12 @@ fn diff_replays_the_gateways_own_audit_log() {
     gateway.signal("TERM");
     gateway.child.wait().unwrap();
     folder.write("callers.yaml", "callers: {ann: {sub: ann, groups: [dev]}}");
-    folder
+    let output = folder
         .run("diff old.json new.json --audit-log audit.jsonl --callers callers.yaml", &[])
         .exits(0)
         .says("4 records replayed, 3 decided otherwise")
         .says("`ann` | `lost` | 2 | allow | deny |")
         .says("`ann` | `gained` | 1 | deny | allow |")
         .says("1 line of the audit log: the policies read claims that records do not hold");
+    assert!(!output.out.contains("not audit records"), "{}", output.out);
 }

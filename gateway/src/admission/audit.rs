@@ -1,15 +1,22 @@
 //! The audit phase. Every audit record is made here, and its decision is counted and traced in the same step, so that the
 //! log, the metrics and the traces cannot disagree.
 
+use http::StatusCode;
 use mcpgate_policy::{Caller, Decision, config::Protocol};
 
-use super::{Allowed, Permit};
+use super::{Allowed, Permit, outcome::Call};
 use crate::{
-    base::{Reason, refusal::Refusal},
+    base::{
+        Reason,
+        refusal::{Refusal, code},
+    },
     context::{Inbound, RequestContext},
-    mcp::{List, Method, NamedItem},
+    mcp::{List, Method, NamedItem, outcome::CallOutcome},
     routing::Route,
-    telemetry::audit_record::{DryRun, Record, verdict},
+    telemetry::{
+        audit_log::{self, Receipt},
+        audit_record::{DryRun, Record, verdict},
+    },
 };
 
 /// What was asked, and what became of it.
@@ -47,16 +54,40 @@ impl<'a> Entry<'a> {
     }
 }
 
-/// Records a request that has passed the policies and the gates.
-pub fn allowed(context: &RequestContext, allowed: &Allowed<'_>) {
+/// Records a request that has passed the policies and the gates. With `--audit-required` it waits for the write, and
+/// refuses the request if that fails. With `--audit-outcomes` it returns the call, to be followed to its end.
+pub async fn allowed(context: &RequestContext, allowed: &Allowed<'_>) -> Result<Option<Box<Call>>, Refusal> {
+    let (mut id, mut receipts) = (None, Vec::new());
+    for_each_entry(context, allowed, |entry| {
+        let recorded = record_for(context, entry);
+        id = Some(recorded.id);
+        receipts.extend(recorded.receipt);
+    });
+    let id = id.filter(|_| context.gateway().options.audit_outcomes && is_call(allowed));
+    let call = id.map(|id| Call::start(context, id));
+    if receipts.is_empty() || Box::pin(audit_log::are_written(receipts)).await {
+        return Ok(call);
+    }
+    call.into_iter().for_each(|call| call.end(CallOutcome::Error));
+    let message = "The audit log cannot be written, so the request was not sent";
+    Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, code::INTERNAL, Reason::AuditUnavailable, message))
+}
+
+/// Whether a recorded request uses an item, an extra method or an `Http` route.
+fn is_call(allowed: &Allowed<'_>) -> bool {
+    let message = allowed.permit.as_ref().map(|permit| permit.message);
+    message.is_none_or(|message| message.id.is_some() && matches!(message.method, Method::Use(_) | Method::Other))
+}
+
+fn for_each_entry(context: &RequestContext, allowed: &Allowed<'_>, mut each: impl FnMut(Entry<'_>)) {
     let Some(permit) = &allowed.permit else {
         if context.route.config.protocol == Protocol::Http {
-            record_for(context, Entry::http(context, &allowed.admitted.0));
+            each(Entry::http(context, &allowed.admitted.0));
         }
         return;
     };
     for ((named, backend), decision) in permit.message.items.iter().zip(&permit.backends).zip(&permit.decisions) {
-        record_for(context, Entry::item(permit, named, *backend, decision));
+        each(Entry::item(permit, named, *backend, decision));
     }
     let reason = match permit.message.method {
         _ if !permit.decisions.is_empty() => return,
@@ -66,7 +97,7 @@ pub fn allowed(context: &RequestContext, allowed: &Allowed<'_>) {
         Method::Other => Reason::ExtraMethod,
         _ => Reason::Authenticated,
     };
-    record_for(context, Entry { reason: Some(reason), ..Entry::message(permit) });
+    each(Entry { reason: Some(reason), ..Entry::message(permit) });
 }
 
 /// Records a refusal, and returns the decision's id. A backend's failure is no decision, and has neither.
@@ -83,18 +114,20 @@ pub fn refused(inbound: &Inbound, route: &Route, caller: Option<&Caller>, refusa
         dry_run_list: None,
         refusal: Some(&details.message),
     };
-    Some(format!("{:032x}", record(inbound, route, caller, entry)))
+    Some(format!("{:032x}", record(inbound, route, caller, entry).id))
 }
 
 /// Records that a resource which no list has is asked of a further backend.
-pub(super) fn fallback(
+/// False if the record is required and could not be written.
+pub(super) async fn fallback(
     context: &RequestContext,
     permit: &Permit<'_>,
     named: &NamedItem<'_>,
     backend: usize,
     decision: &Decision,
-) {
-    record_for(context, Entry::item(permit, named, backend, decision));
+) -> bool {
+    let Some(receipt) = record_for(context, Entry::item(permit, named, backend, decision)).receipt else { return true };
+    audit_log::are_written(vec![receipt]).await
 }
 
 /// Records that DryRun policies would not have admitted an MCP request, if that is so.
@@ -119,12 +152,19 @@ pub(super) fn dry_run_list(context: &RequestContext, list: List, backend: usize,
     }
 }
 
-fn record_for(context: &RequestContext, entry: Entry<'_>) -> u128 {
+/// A record on its way to the log.
+struct Recorded {
+    /// The decision's id.
+    id: u128,
+    /// Present if records are required.
+    receipt: Option<Receipt>,
+}
+
+fn record_for(context: &RequestContext, entry: Entry<'_>) -> Recorded {
     record(&context.inbound, &context.route, Some(&context.identity.caller), entry)
 }
 
-/// Returns the decision's id.
-fn record(inbound: &Inbound, route: &Route, caller: Option<&Caller>, entry: Entry<'_>) -> u128 {
+fn record(inbound: &Inbound, route: &Route, caller: Option<&Caller>, entry: Entry<'_>) -> Recorded {
     let dry_run = entry.decision.and_then(|decision| decision.dry_run.as_deref());
     if let Some(dry_run) = dry_run {
         route.metrics.dry_run_change(verdict(&dry_run.outcome));
@@ -136,7 +176,7 @@ fn record(inbound: &Inbound, route: &Route, caller: Option<&Caller>, entry: Entr
     }
     let span = inbound.span(None).inspect(|span| span.decided(verdict, reason));
     let id = fastrand::u128(..);
-    let Some(log) = &inbound.gateway.audit else { return id };
+    let Some(log) = &inbound.gateway.audit else { return Recorded { id, receipt: None } };
     let (version, serial) = &inbound.config_version;
     let record = Record {
         id,
@@ -155,6 +195,5 @@ fn record(inbound: &Inbound, route: &Route, caller: Option<&Caller>, entry: Entr
         dry_run: dry_run.map(DryRun::of).or(entry.dry_run_list),
         arguments: entry.arguments.filter(|_| inbound.gateway.options.audit_arguments),
     };
-    log.append(|out| record.write(out));
-    id
+    Recorded { id, receipt: log.append(|out| record.write(out)) }
 }

@@ -133,11 +133,7 @@ pub async fn may_try(context: &RequestContext, permit: &Permit<'_>, backend: usi
     let message = permit.message;
     let [named] = message.items.as_slice() else { return false };
     let decision = judge(context, &as_item(named, backend, &named.name.value)).await;
-    let allowed = decision.outcome == Outcome::Allow;
-    if allowed {
-        audit::fallback(context, permit, named, backend, &decision);
-    }
-    allowed
+    decision.outcome == Outcome::Allow && audit::fallback(context, permit, named, backend, &decision).await
 }
 
 fn as_item<'a>(named: &'a NamedItem<'_>, backend: usize, own_name: &'a str) -> Item<'a> {

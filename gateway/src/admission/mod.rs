@@ -6,6 +6,7 @@ mod decide;
 pub mod gates;
 mod list;
 mod listed;
+pub mod outcome;
 mod pdp;
 mod refuse;
 

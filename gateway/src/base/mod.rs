@@ -3,6 +3,7 @@
 
 pub mod budget;
 pub mod json;
+mod network;
 mod options;
 mod reason;
 pub mod refusal;
@@ -14,6 +15,7 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
+pub use network::Network;
 pub use options::{CacheSizes, Limits, Options};
 pub use reason::Reason;
 

@@ -4,7 +4,7 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use clap::{Args, FromArgMatches, builder::RangedU64ValueParser};
 
-use super::json;
+use super::{Network, json};
 
 const MIB: usize = 1 << 20;
 
@@ -31,6 +31,15 @@ pub struct Options {
     /// Put the arguments of calls into audit records
     #[arg(long)]
     pub audit_arguments: bool,
+    /// Write a second audit record for each allowed call, with its outcome and duration
+    #[arg(long)]
+    pub audit_outcomes: bool,
+    /// Refuse a request whose audit record cannot be written; each waits for the write
+    #[arg(long)]
+    pub audit_required: bool,
+    /// Proxies whose X-Forwarded-For gives the caller's address
+    #[arg(long, value_name = "CIDR,…", value_delimiter = ',')]
+    pub trusted_proxies: Vec<Network>,
     /// Serve TLS with this PEM certificate chain; it is read again when it changes
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     pub tls_cert: Option<PathBuf>,

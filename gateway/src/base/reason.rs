@@ -35,6 +35,7 @@ pub enum Reason {
     BodyTooLarge,
     BodyTimeout,
     Overloaded,
+    AuditUnavailable,
 }
 
 impl Reason {
@@ -73,6 +74,7 @@ impl Reason {
             Self::BodyTooLarge => "body_too_large",
             Self::BodyTimeout => "body_timeout",
             Self::Overloaded => "overloaded",
+            Self::AuditUnavailable => "audit_unavailable",
         }
     }
 }

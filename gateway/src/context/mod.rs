@@ -6,6 +6,7 @@ mod inbound;
 pub mod request_state;
 mod reservation;
 mod session;
+mod staleness;
 mod state;
 
 use std::sync::Arc;

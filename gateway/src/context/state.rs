@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use super::caches::Caches;
+use super::{caches::Caches, staleness::Staleness};
 use crate::{
     base::{CacheSizes, Options, budget::Budget},
     identity::TokenCache,
@@ -25,6 +25,7 @@ pub struct GatewayState {
     pub public_url: String,
     /// Empty until the first configuration.
     pub table: ArcSwapOption<Table>,
+    pub staleness: Staleness,
     pub tokens: TokenCache,
     pub caches: Caches,
     pub budget: Budget,
@@ -49,8 +50,12 @@ impl GatewayState {
             return Err("--public-url must be an http or https URL with no user, query or fragment".into());
         }
         let metrics = Arc::new(Metrics::default());
-        let audit = AuditLog::open(&options.audit_log, workers, metrics.audit_records_lost.clone())
-            .map_err(|error| format!("--audit-log {}: {error}", options.audit_log))?;
+        if options.audit_required && options.audit_log == "off" {
+            return Err("--audit-required needs an audit log, but --audit-log is off".into());
+        }
+        let audit =
+            AuditLog::open(&options.audit_log, workers, options.audit_required, metrics.audit_records_lost.clone())
+                .map_err(|error| format!("--audit-log {}: {error}", options.audit_log))?;
         let endpoint = options.otlp_endpoint.as_deref().filter(|url| !url.is_empty());
         let tracer = endpoint.map(|url| Tracer::new(url, options.trace_ratio, control.clone())).transpose()?;
         let mut own_key = [0; 32];
@@ -61,6 +66,7 @@ impl GatewayState {
             options,
             public_url,
             table: ArcSwapOption::empty(),
+            staleness: Staleness::default(),
             caches: Caches::default(),
             audit,
             metrics,

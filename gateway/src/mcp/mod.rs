@@ -4,6 +4,7 @@ mod layout;
 mod message;
 mod method;
 pub mod mirrored;
+pub mod outcome;
 pub mod reply;
 
 pub use message::{Message, NamedItem, PROTOCOL_VERSION, RELATED_TASK, REQUEST_STATE};

@@ -2,6 +2,7 @@
 
 pub mod body;
 pub mod client;
+pub mod forwarded;
 pub mod redirect;
 pub mod request;
 pub mod response;

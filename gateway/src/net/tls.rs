@@ -29,6 +29,14 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
 
 /// Settings that verify a server as `tls` says. They offer no ALPN protocols.
 pub fn client_config(tls: &config::Tls) -> Result<ClientConfig, String> {
+    client_config_with(tls, None)
+}
+
+/// Like [`client_config`], with a certificate to show to a server that asks for one.
+pub(crate) fn client_config_with(
+    tls: &config::Tls,
+    certificate: Option<&config::ClientCertificate>,
+) -> Result<ClientConfig, String> {
     let builder = ClientConfig::builder_with_provider(PROVIDER.clone())
         .with_safe_default_protocol_versions()
         .map_err(|error| error.to_string())?;
@@ -44,7 +52,15 @@ pub fn client_config(tls: &config::Tls) -> Result<ClientConfig, String> {
         }
         None => builder.with_root_certificates(SYSTEM_ROOTS.clone()),
     };
-    Ok(builder.with_no_client_auth())
+    let Some(certificate) = certificate else { return Ok(builder.with_no_client_auth()) };
+    // The parser's own errors can quote the text.
+    let chain = CertificateDer::pem_slice_iter(certificate.chain.as_bytes()).collect::<Result<Vec<_>, _>>();
+    let chain = chain.map_err(|_| "the client certificate's tls.crt is not valid PEM")?;
+    let key = PrivateKeyDer::from_pem_slice(certificate.key.expose().as_bytes())
+        .map_err(|_| "the client certificate's tls.key is not valid PEM")?;
+    builder
+        .with_client_auth_cert(chain, key)
+        .map_err(|error| format!("the client certificate's tls.crt and tls.key are not a usable pair: {error}"))
 }
 
 pub(crate) fn http_protocols() -> Vec<Vec<u8>> {

@@ -6,14 +6,14 @@ use http::{Method, Request, Response, StatusCode, header};
 
 use super::{cors, metadata, parse, send};
 use crate::{
-    admission::{self, audit, gates},
+    admission::{self, audit, gates, outcome},
     base::refusal::Refusal,
     context::{GatewayState, Inbound, RequestContext, authenticate},
     filter,
     mcp::mirrored,
     net::{
         body::Body,
-        request,
+        forwarded, request,
         response::{Answer, refusal_response},
     },
     routing::{Found, Route},
@@ -46,29 +46,34 @@ async fn run_phases(
     let body = parse::read(context, body).await?;
     let message = parse::message(context, &body).await?;
 
+    let mut call = None;
     let answer = async {
         // 3. Decide.
         let mut allowed = admission::decide(context, admitted, message.as_ref()).await?;
         // 4. Gates.
         gates::pass(context, &mut allowed).await?;
         // 5. Audit.
-        audit::allowed(context, &allowed);
+        call = audit::allowed(context, &allowed).await?;
         // 6. Send.
         let sent = send::send(context, &allowed, &body).await?;
         // 7. Transform the reply.
         filter::transform(context, sent).await
     };
-    answer.await.map_err(|refusal| match &message {
+    let answer = answer.await;
+    outcome::watch(call, answer).map_err(|refusal| match &message {
         Some(message) => message.describe(refusal),
         None => refusal,
     })
 }
 
 /// Answers any request that a client sends.
-pub async fn handle(gateway: Arc<GatewayState>, request: Request<Body>, source: IpAddr) -> Response<Body> {
+pub async fn handle(gateway: Arc<GatewayState>, request: Request<Body>, peer: IpAddr) -> Response<Body> {
     let (mut head, mut body) = request.into_parts();
     // With "Expect: 100-continue", reading the body would tell the client to send it.
     let expects_continue = head.headers.contains_key(header::EXPECT);
+    // This comes first, so that naming X-Forwarded-For in `Connection` cannot hide the caller.
+    let forwarded_for = forwarded::source(peer, &head.headers, &gateway.options.trusted_proxies);
+    let source = forwarded_for.as_ref().map_or(peer, |source| *source);
     upstream::headers::remove_connection_options(&mut head.headers);
     if head.method == Method::GET
         || head.headers.get(&mirrored::MCP_METHOD).is_some_and(|it| it == "subscriptions/listen")
@@ -79,7 +84,7 @@ pub async fn handle(gateway: Arc<GatewayState>, request: Request<Body>, source: 
         Some(table) => table.find(&mut head).map(|found| (found, table.version.clone())),
         None => Err(Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, "The gateway has no configuration yet")),
     };
-    let response = match found {
+    let response = match forwarded_for.and(found) {
         Ok((Found::Route(route), config_version)) => {
             let inbound = Inbound {
                 gateway,

@@ -33,6 +33,8 @@ pub struct Backend {
     other_path: Option<PathAndQuery>,
     /// Every address, with whether it takes new work.
     destinations: Vec<(Arc<Destination>, bool)>,
+    /// The cluster address of its Service.
+    cluster: Option<Arc<Destination>>,
     pub state: Arc<BackendState>,
 }
 
@@ -58,15 +60,27 @@ impl Backend {
     pub fn new(index: usize, config: &config::Backend, old: Option<&Self>) -> Result<Self, &'static str> {
         let (named, path) = Destination::parse(&config.url, &config.tls)?;
         let named = config.headers.set.get("host").map_or(Ok(named.clone()), |host| named.with_host(host))?;
+        let named = config.client_certificate.as_ref().map_or(Ok(named.clone()), |it| named.with_certificate(it))?;
+        let cluster = config.cluster_address.map(|address| named.at(address));
         let destinations = match &config.endpoints {
             Some(pods) => pods.iter().map(|pod| (named.at(pod.address), pod.ready)).collect(),
             None => vec![(named, true)],
         };
-        let same =
-            |old: &&Self| config::Backend { endpoints: config.endpoints.clone(), ..old.config.clone() } == *config;
+        let same = |old: &&Self| {
+            let (endpoints, cluster_address) = (config.endpoints.clone(), config.cluster_address);
+            config::Backend { endpoints, cluster_address, ..old.config.clone() } == *config
+        };
         let fresh = || Arc::new(BackendState { serial: crate::base::serial(), ..BackendState::default() });
         let state = old.filter(same).map_or_else(fresh, |old| old.state.clone());
-        Ok(Self { index, config: config.clone(), other_path: redirect::other_path(&path), path, destinations, state })
+        Ok(Self {
+            index,
+            config: config.clone(),
+            other_path: redirect::other_path(&path),
+            path,
+            destinations,
+            cluster,
+            state,
+        })
     }
 
     /// The prefix of this kind of item. Resources have none, since their URIs stay as the server wrote them.
@@ -104,15 +118,23 @@ impl Backend {
         self.state.timed_out.lock().is_some()
     }
 
-    /// The affinity's pod, if it is still one of the backend's; or else a few ready ones, in turn.
-    pub fn candidates(&self, affinity: &Affinity) -> impl Iterator<Item = &Arc<Destination>> + use<'_> {
+    /// The addresses to try: the affinity's pod if it is still one of the backend's, or else a few ready ones in turn.
+    /// With `may_use_cluster`, the Service's cluster address takes the place of any pod that the affinity does not name.
+    pub fn candidates(
+        &self,
+        affinity: &Affinity,
+        may_use_cluster: bool,
+    ) -> impl Iterator<Item = &Arc<Destination>> + use<'_> {
         let endpoint = affinity.endpoint;
+        let cluster =
+            self.cluster.as_ref().filter(|it| may_use_cluster && (endpoint.is_none() || endpoint == it.address));
         let eligible = self.destinations.iter().filter(move |(destination, ready)| match endpoint {
             Some(_) => destination.address == endpoint,
             None => *ready,
         });
-        let count = eligible.clone().count();
+        let count = if cluster.is_some() { 0 } else { eligible.clone().count() };
         let turn = if count > 1 { self.state.turn.fetch_add(1, Ordering::Relaxed) % count } else { 0 };
-        eligible.cycle().skip(turn).take(count.min(PODS_TO_TRY)).map(|(destination, _)| destination)
+        let pods = eligible.cycle().skip(turn).take(count.min(PODS_TO_TRY)).map(|(destination, _)| destination);
+        cluster.into_iter().chain(pods)
     }
 }

@@ -48,6 +48,7 @@ fn answer(gateway: &GatewayState, path: &str) -> Response<Body> {
         }
         "/healthz" | "/readyz" => (StatusCode::OK, TEXT, "ok\n".into()),
         "/metrics" => {
+            gateway.metrics.config_stale_seconds.set(gateway.staleness.age().as_secs_f64().ceil() as i64);
             (StatusCode::OK, "application/openmetrics-text; version=1.0.0; charset=utf-8", gateway.metrics.render())
         }
         _ => (StatusCode::NOT_FOUND, TEXT, "try /healthz, /readyz or /metrics\n".into()),

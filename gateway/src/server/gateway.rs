@@ -99,6 +99,11 @@ impl Gateway {
         Configurator(self.gateway.clone())
     }
 
+    /// Opens the audit log's file again, as log rotation needs. If that fails, records go on to the old file.
+    pub fn reopen_audit_log(&self) {
+        self.gateway.audit.iter().for_each(AuditLog::reopen);
+    }
+
     /// Fails readiness, keeps serving for the drain delay, then closes idle streams and waits for calls under way.
     pub async fn stop(self) {
         let (gateway, options) = (self.gateway.clone(), &self.gateway.options);
@@ -125,7 +130,7 @@ impl Drop for Gateway {
 
 /// Gives a gateway its configurations.
 #[derive(Clone)]
-pub struct Configurator(Arc<GatewayState>);
+pub struct Configurator(pub(super) Arc<GatewayState>);
 
 impl Configurator {
     /// Puts a configuration in force, all at once. `version` names it in audit records. Without session keys, ids are

@@ -4,6 +4,7 @@ mod admin;
 mod connection;
 mod gateway;
 mod listen;
+mod saved_config;
 mod subscribe;
 mod watchdog;
 

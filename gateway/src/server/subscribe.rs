@@ -2,10 +2,11 @@
 
 use std::{
     convert::Infallible,
+    fs::File,
     io,
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use mcpgate_policy::{
@@ -20,10 +21,19 @@ use tokio::{
 };
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use super::Configurator;
+use super::{
+    Configurator,
+    saved_config::{self, SavedConfig},
+};
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(3);
 const MAX_MESSAGE_BYTES: usize = 256 << 20;
+/// How long a gateway that starts looks for an operator before it takes its saved config. Access may have been revoked
+/// while it was down, so an operator's config is better.
+const RESTORE_DELAY: Duration = Duration::from_secs(5);
+/// The age at which the log first calls the config stale, and how often it says so again.
+const STALE_WARNING: Duration = Duration::from_secs(30);
+const STALE_REMINDER: Duration = Duration::from_secs(300);
 
 /// Where a gateway gets its config.
 #[derive(clap::Args, Clone, Debug)]
@@ -40,6 +50,15 @@ pub struct Subscription {
     /// What statuses call this gateway, unless its token names a pod
     #[arg(long, env = "HOSTNAME", default_value = "gateway")]
     name: String,
+    /// Keep the last config in this file, to restart with while no operator answers. It holds secrets: keep it in memory
+    #[arg(long, value_name = "FILE")]
+    saved_config: Option<PathBuf>,
+    /// Ignore the saved config if no operator has been heard for longer than this
+    #[arg(long, value_name = "N", default_value_t = 86_400)]
+    saved_config_max_age_seconds: u64,
+    /// After this long without an operator, send new sessions to a Service's cluster address [default: never]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    stale_fallback_seconds: Option<u64>,
 }
 
 fn host_and_port(text: &str) -> Result<String, &'static str> {
@@ -70,7 +89,21 @@ enum Interruption {
 impl Subscription {
     /// Applies each version that the operator sends, and connects again whenever the stream ends.
     pub async fn follow(self, configurator: Configurator) -> Infallible {
-        let mut follower = Follower { configurator, config: None, last_complaint: None };
+        let (started, state) = (Instant::now(), configurator.0.clone());
+        state.staleness.set_stale(started);
+        if let Some(seconds) = self.stale_fallback_seconds {
+            state.staleness.fallback_after.set(Duration::from_secs(seconds)).ok();
+        }
+        let mut follower = Follower {
+            configurator,
+            config: None,
+            saved: self.saved_config.clone().map(SavedConfig::new),
+            saved_file: None,
+            may_restore: true,
+            last_heard: started,
+            warn_at: STALE_WARNING,
+            last_complaint: None,
+        };
         loop {
             for address in &self.operator {
                 let Err(interruption) = follower.follow(&self, address).await;
@@ -82,6 +115,10 @@ impl Subscription {
                     tracing::warn!(operator = address, reason = complaint, "no config stream; trying again");
                     follower.last_complaint = Some(complaint);
                 }
+                if started.elapsed() >= RESTORE_DELAY && std::mem::take(&mut follower.may_restore) {
+                    follower.restore(Duration::from_secs(self.saved_config_max_age_seconds)).await;
+                }
+                follower.note_silence();
                 sleep(Duration::from_millis(fastrand::u64(pause))).await;
             }
         }
@@ -107,6 +144,14 @@ impl Subscription {
 struct Follower {
     configurator: Configurator,
     config: Option<Arc<Config>>,
+    saved: Option<SavedConfig>,
+    /// The saved file, while it holds the operator's latest config.
+    saved_file: Option<File>,
+    /// False once an operator has been heard, or the saved config has been tried.
+    may_restore: bool,
+    last_heard: Instant,
+    /// The age at which the log next says that the config is stale.
+    warn_at: Duration,
     /// Keeps an outage from filling the log.
     last_complaint: Option<String>,
 }
@@ -121,14 +166,20 @@ impl Follower {
                 Ok(FromOperator::Refused(reason)) => return Err(Interruption::Refused(reason)),
                 Ok(FromOperator::Ping) => FromGateway::Pong,
                 Ok(FromOperator::Update(update)) => {
-                    self.apply(update).await.map_or_else(FromGateway::Reject, |()| FromGateway::Ack)
+                    let version = update.version.clone();
+                    let applied = self.apply(update).await;
+                    if applied.is_ok() {
+                        self.save(version).await?;
+                    }
+                    applied.map_or_else(FromGateway::Reject, |()| FromGateway::Ack)
                 }
                 Err(reason) => FromGateway::Reject(reason),
             };
             if let FromGateway::Reject(reason) = &answer {
                 tracing::error!(reason, "rejected a config; the last one stays in force");
+                self.discard_saved()?;
             }
-            self.last_complaint = None;
+            self.note_heard();
             timeout(stream::SILENCE_LIMIT, send(connection.get_mut(), &answer)).await??;
         }
     }
@@ -142,8 +193,73 @@ impl Follower {
             Ok::<_, String>(config)
         });
         self.config = Some(Arc::new(applying.await.map_err(|_| "applying it failed")??));
+        self.may_restore = false;
         Ok(())
     }
+
+    /// Saves the config in force. If an older one stays on file, the stream ends without an acknowledgement.
+    async fn save(&mut self, version: String) -> Result<(), Interruption> {
+        let (Some(saved), Some(config)) = (self.saved.clone(), self.config.clone()) else { return Ok(()) };
+        self.saved_file = None;
+        let saving = tokio::task::spawn_blocking(move || {
+            saved.save(&version, &config).map_err(|error| still_on_file(&saved, &error))
+        });
+        self.saved_file = saving.await.map_err(io::Error::other)??;
+        Ok(())
+    }
+
+    /// For when the operator has a newer config that this gateway could not take.
+    fn discard_saved(&mut self) -> Result<(), Interruption> {
+        (self.saved_file, self.may_restore) = (None, false);
+        let Some(saved) = &self.saved else { return Ok(()) };
+        saved.discard().map_err(|error| still_on_file(saved, &error))
+    }
+
+    /// Puts the saved config in force, with the age that it had.
+    async fn restore(&mut self, max_age: Duration) {
+        let Some(saved) = self.saved.clone() else { return };
+        let restored = match saved.load(max_age) {
+            Ok(None) => return,
+            Ok(Some((update, age))) => {
+                // The age comes first, so that no request takes the config for a fresh one.
+                self.last_heard = Instant::now().checked_sub(age).unwrap_or(self.last_heard);
+                self.configurator.0.staleness.set_stale(self.last_heard);
+                self.apply(update).await.map(|()| age)
+            }
+            Err(unusable) => Err(unusable.to_string()),
+        };
+        match restored {
+            Ok(age) => tracing::warn!(age_seconds = age.as_secs(), "no operator answers; serving the saved config"),
+            Err(reason) => tracing::error!(path = %saved.path().display(), reason, "ignoring the saved config"),
+        }
+    }
+
+    fn note_heard(&mut self) {
+        if self.warn_at > STALE_WARNING {
+            tracing::info!(stale_seconds = self.last_heard.elapsed().as_secs(), "an operator is back");
+        }
+        (self.last_heard, self.warn_at, self.last_complaint) = (Instant::now(), STALE_WARNING, None);
+        self.configurator.0.staleness.set_fresh();
+        self.saved_file.iter().for_each(saved_config::mark_heard);
+    }
+
+    fn note_silence(&mut self) {
+        let (staleness, age) = (&self.configurator.0.staleness, self.last_heard.elapsed());
+        staleness.set_stale(self.last_heard);
+        if self.config.is_some() && age >= self.warn_at {
+            tracing::warn!(
+                stale_seconds = age.as_secs(),
+                uses_cluster_addresses = staleness.allows_cluster_address(false),
+                "the config is stale: without an operator, no change of access or of pods arrives"
+            );
+            self.warn_at = age + STALE_REMINDER;
+        }
+    }
+}
+
+fn still_on_file(saved: &SavedConfig, error: &io::Error) -> Interruption {
+    let reason = format!("an older config can be neither replaced nor removed: {error}");
+    Interruption::File { path: saved.path().into(), reason }
 }
 
 async fn read(path: &Path) -> Result<String, Interruption> {

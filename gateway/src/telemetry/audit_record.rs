@@ -1,6 +1,6 @@
 //! The format of an audit record: one line of JSON. `docs/audit.md` describes the fields, which are only ever added to.
 
-use std::{io::Write, net::IpAddr};
+use std::{io::Write, net::IpAddr, time::Duration};
 
 use mcpgate_policy::{Caller, Decision, Outcome};
 use serde::Serialize;
@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 use crate::base::clip;
 
 const MAX_ARGUMENT_BYTES: usize = 16 << 10;
+const MAX_GROUP_BYTES: usize = 16 << 10;
 
 pub struct Record<'a> {
     pub id: u128,
@@ -38,6 +39,11 @@ impl Record<'_> {
         line.field("route", self.route);
         line.field("issuer", self.caller.and_then(Caller::issuer));
         line.field("subject", self.caller.and_then(Caller::subject).map(clip));
+        line.field("client", self.caller.and_then(Caller::client).map(clip));
+        let groups = self.caller.and_then(Caller::groups);
+        let too_many = groups.into_iter().flatten().map(|group| group.len() + 3).sum::<usize>() > MAX_GROUP_BYTES;
+        line.field("groups", groups.filter(|_| !too_many));
+        line.optional("groupsOmitted", too_many.then_some(true));
         line.field("method", clip(self.method));
         line.field("name", self.name.map(clip));
         line.field("decision", self.verdict);
@@ -53,6 +59,27 @@ impl Record<'_> {
         let fits = |text: &&str| text.len() <= MAX_ARGUMENT_BYTES;
         line.optional("argumentsOmitted", self.arguments.filter(|text| !fits(text)).map(|_| true));
         line.optional("arguments", self.arguments.filter(fits).and_then(on_one_line));
+        out.push(b'}');
+    }
+}
+
+/// The second record of an allowed call, which says how the call ended.
+pub struct OutcomeRecord<'a> {
+    /// The id of the call's decision.
+    pub id: u128,
+    pub route: &'a str,
+    pub outcome: &'static str,
+    pub duration: Duration,
+}
+
+impl OutcomeRecord<'_> {
+    /// Appends the record, without a line ending.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        let mut line = Line(out);
+        line.start(self.id);
+        line.field("route", self.route);
+        line.field("outcome", self.outcome);
+        line.field("durationMs", self.duration.as_micros() as f64 / 1000.0);
         out.push(b'}');
     }
 }

@@ -95,7 +95,8 @@ pub async fn dispatch(
     let path = query::append(context, backend, path).ok_or_else(too_long)?;
     let pinned = affinity.endpoint.is_some();
     let mut failure = if pinned { Failure::Gone } else { Failure::NoPod };
-    for destination in backend.candidates(affinity) {
+    let may_use_cluster = context.gateway().staleness.allows_cluster_address(pinned);
+    for destination in backend.candidates(affinity, may_use_cluster) {
         let mut headers = headers::to_backend(context, backend, request);
         headers.extend(credential.clone());
         if let Some(session) = affinity.session.as_deref().and_then(|id| HeaderValue::from_str(id).ok()) {

@@ -2,8 +2,10 @@
 #![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic, clippy::expect_used)]
 
 mod addresses;
+mod audit;
 mod backend_headers;
 mod backend_query;
+mod client_certificates;
 mod cookies;
 mod credentials;
 mod decisions;
@@ -15,6 +17,8 @@ mod login;
 mod memory;
 mod merged;
 mod merged_servers;
+mod outage;
+mod proxies;
 mod redirects;
 mod replies;
 mod request_state;

@@ -72,8 +72,20 @@ fn check(backend: &crds::Backend, at: &Field, report: &mut Report<'_>) {
     if let Some(credentials) = &backend.credentials {
         check_credentials(credentials, &at.key("credentials"), report);
     }
+    check_client_certificate(backend, at, report);
     headers::check(backend, at, report);
     check_query(backend, &at.key("forwardQuery"), report);
+}
+
+fn check_client_certificate(backend: &crds::Backend, at: &Field, report: &mut Report<'_>) {
+    let is_plain = match (&backend.service, &backend.url) {
+        (Some(service), _) => service.scheme != Some(Scheme::Https),
+        (None, url) => url.as_deref().and_then(|url| urls::parse(url).ok()).is_some_and(|url| url.scheme() != "https"),
+    };
+    if is_plain && backend.tls.as_ref().is_some_and(|tls| tls.client_cert_secret_ref.is_some()) {
+        let complaint = "needs TLS: give an https url, or a service with `scheme: https`";
+        report.invalid(&at.key("tls").key("clientCertSecretRef"), complaint);
+    }
 }
 
 fn check_query(backend: &crds::Backend, at: &Field, report: &mut Report<'_>) {
@@ -139,6 +151,10 @@ pub(super) fn resolve_all(
             None => resolver.backend_url(&at.key("url"), backend.url.as_deref()?),
         };
         let tls = resolver.tls(&at, backend.tls.as_ref().and_then(|tls| tls.ca_secret_ref.as_ref()));
+        let client_certificate = match backend.tls.as_ref().and_then(|tls| tls.client_cert_secret_ref.as_ref()) {
+            Some(secret) => Some(resolver.client_certificate(&at.key("tls").key("clientCertSecretRef"), &secret.name)?),
+            None => None,
+        };
         let credentials = match &backend.credentials {
             Some(given) => credentials(given, &at.key("credentials"), resolver)?,
             None => None,
@@ -148,6 +164,7 @@ pub(super) fn resolve_all(
         let expose = backend.expose.clone().unwrap_or_default();
         Some(Backend {
             name: backend.name.clone(),
+            cluster_address: endpoints.as_ref().and_then(|_| resolver.cluster_address(&url)),
             url,
             endpoints,
             prefix: prefix(backend, all),
@@ -162,6 +179,7 @@ pub(super) fn resolve_all(
             headers,
             forward_query: backend.forward_query.clone(),
             tls: tls?,
+            client_certificate,
         })
     };
     // Every backend is resolved, so that every problem is reported.

@@ -17,7 +17,7 @@ use super::{
     urls,
 };
 use crate::{
-    config::{Endpoint, Reach, Secret, Tls},
+    config::{ClientCertificate, Endpoint, Reach, Secret, Tls},
     diagnostic::{Field, ObjectId, Report, did_you_mean},
 };
 
@@ -171,15 +171,28 @@ impl<'a> Resolver<'a> {
     /// `at` is the object that has the `tls` field.
     pub fn tls(&mut self, at: &Field, ca: Option<&SecretRef>) -> Option<Tls> {
         let Some(reference) = ca else { return Some(Tls::default()) };
-        let pem = self.secret(&at.key("tls").key("caSecretRef"), reference, |text| {
-            let is_whole = ["BEGIN", "END"].iter().all(|line| text.contains(&format!("-----{line} CERTIFICATE-----")));
-            match (is_whole, text.contains("PRIVATE KEY-----")) {
-                (false, _) => Err("holds no whole PEM certificate"),
-                (true, true) => Err("holds a private key; give only the certificates"),
-                (true, false) => Ok(()),
-            }
-        })?;
+        let pem = self.secret(&at.key("tls").key("caSecretRef"), reference, check_certificates)?;
         Some(Tls { ca: Some(pem.expose().to_owned()), insecure_skip_verify: false })
+    }
+
+    /// The certificate chain and the key in a `kubernetes.io/tls` Secret.
+    pub fn client_certificate(&mut self, at: &Field, name: &str) -> Option<ClientCertificate> {
+        let reference = |key: &str| SecretRef { name: name.into(), key: key.into() };
+        let chain = self.secret(at, &reference("tls.crt"), check_certificates)?;
+        let key = self.value(at, &reference("tls.key"), MAX_CREDENTIAL_KIB, check_private_key)?;
+        Some(ClientCertificate { chain: chain.expose().to_owned(), key })
+    }
+
+    /// The cluster address of the Service that a backend's URL names. A headless Service has none, and nor has one
+    /// that is known to lead out of a tenant's namespace.
+    pub fn cluster_address(&self, url: &str) -> Option<SocketAddr> {
+        let url = urls::parse(url).ok()?;
+        let (name, port) = (urls::service_of(&url, &self.id.namespace)?, url.port_or_known_default()?);
+        let service = self.own_services_named(name)?;
+        let has_port = service.ports.iter().any(|known| known.port == Some(port) && known.is_tcp());
+        let stays_inside =
+            self.tenant_install().is_none_or(|install| self.vet(name, service, Some(port), install).is_ok());
+        service.cluster_ips.first().filter(|_| has_port && stays_inside).map(|ip| SocketAddr::new(*ip, port))
     }
 
     /// The URL to dial. A tenant's short Service name is completed, since the gateway runs in another namespace.
@@ -342,4 +355,24 @@ fn foreign(service: &str) -> String {
     format!(
         "Service {service} has an endpoint that is another namespace's pod or Service, or is not a routable IP address"
     )
+}
+
+fn has_pem_block(text: &str, label: &str) -> bool {
+    ["BEGIN", "END"].iter().all(|line| text.contains(&format!("-----{line} {label}-----")))
+}
+
+fn check_certificates(text: &str) -> Result<(), &'static str> {
+    match (has_pem_block(text, "CERTIFICATE"), text.contains("PRIVATE KEY-----")) {
+        (false, _) => Err("holds no whole PEM certificate"),
+        (true, true) => Err("holds a private key; give only the certificates"),
+        (true, false) => Ok(()),
+    }
+}
+
+fn check_private_key(text: &str) -> Result<(), &'static str> {
+    if text.contains("ENCRYPTED PRIVATE KEY") || text.contains("4,ENCRYPTED") {
+        return Err("holds an encrypted private key; give it without a passphrase");
+    }
+    let is_whole = ["PRIVATE KEY", "RSA PRIVATE KEY", "EC PRIVATE KEY"].iter().any(|label| has_pem_block(text, label));
+    if is_whole { Ok(()) } else { Err("holds no whole PEM private key") }
 }

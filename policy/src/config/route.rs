@@ -95,6 +95,19 @@ pub struct Backend {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub forward_query: Vec<String>,
     pub tls: Tls,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub client_certificate: Option<ClientCertificate>,
+    /// The cluster address of the Service behind `endpoints`, for a gateway that has lost its operator.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster_address: Option<SocketAddr>,
+}
+
+/// What the gateway identifies itself with in a TLS handshake. Both fields are PEM.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ClientCertificate {
+    pub chain: String,
+    pub key: Secret,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

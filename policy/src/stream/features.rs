@@ -3,7 +3,7 @@
 //! A gateway rejects a whole config that has one unknown field. So every new field, and every new meaning of an old
 //! one, needs an entry in [`FEATURES`]. `tests/decisions/versions.rs` fails for a field that has none.
 
-use std::{borrow::Cow, ops::BitOr};
+use std::{borrow::Cow, ops::BitOr, sync::Arc};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -44,6 +44,16 @@ pub const FEATURES: &[Feature] = &[
         fallback: Fallback::CloseRoute(|route| route.backends.iter().any(|it| it.expose.listed_only.is_some())),
     },
     Feature {
+        name: "clientCertSecretRef",
+        fields: &["Backend.clientCertificate", "ClientCertificate.chain", "ClientCertificate.key"],
+        fallback: Fallback::CloseRoute(|route| route.backends.iter().any(|it| it.client_certificate.is_some())),
+    },
+    Feature {
+        name: "clusterAddress",
+        fields: &["Backend.clusterAddress"],
+        fallback: Fallback::Omit(omit_cluster_addresses),
+    },
+    Feature {
         name: "request.query",
         fields: &["request.query"],
         fallback: Fallback::ClosePolicy(|policy| reads_request_field(policy, "query")),
@@ -81,6 +91,15 @@ pub(super) enum Fallback {
     /// The function takes the feature out, and nothing closes. Only for a feature that no resource relies on to
     /// restrict access.
     Omit(fn(&mut Cow<'_, Config>)),
+}
+
+fn omit_cluster_addresses(config: &mut Cow<'_, Config>) {
+    let has_one = |route: &Route| route.backends.iter().any(|backend| backend.cluster_address.is_some());
+    if config.routes.values().any(|route| has_one(route)) {
+        for route in config.to_mut().routes.values_mut().filter(|route| has_one(route)) {
+            Arc::make_mut(route).backends.iter_mut().for_each(|backend| backend.cluster_address = None);
+        }
+    }
 }
 
 fn reads_request_field(policy: &Policy, field: &str) -> bool {

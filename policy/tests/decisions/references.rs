@@ -116,3 +116,51 @@ fn keys_and_certificates_that_cannot_work_are_errors() {
     let route = route("a/r", 1, "url: 'https://partner.example', tls: {caSecretRef: {name: s, key: k}}");
     assert!(errors(&cluster(&[secret, route]))[0].contains("no whole PEM certificate"));
 }
+
+#[test]
+fn a_backend_has_a_cluster_address_only_if_its_service_stays_in_its_namespace() {
+    let usual = "clusterIP: 10.96.0.1, ports: [{port: 80}]";
+    for (spec, pod, backend, expected) in [
+        (usual, "10.0.0.1", "service: {name: own, port: 80}", Some("10.96.0.1:80")),
+        (usual, "10.0.0.1", "url: 'http://own/x'", Some("10.96.0.1:80")),
+        ("clusterIPs: ['fd00::1'], ports: [{port: 80}]", "10.0.0.1", "url: 'http://own'", Some("[fd00::1]:80")),
+        (usual, "10.0.0.1", "service: {name: own, port: 81}", None),
+        (usual, "10.0.0.2", "service: {name: own, port: 80}", None),
+        (usual, "10.0.0.1", "url: 'https://partner.example'", None),
+        ("clusterIP: None, ports: [{port: 80}]", "10.0.0.1", "service: {name: own, port: 80}", None),
+        ("type: ExternalName, externalName: partner.example", "10.0.0.1", "service: {name: own, port: 80}", None),
+    ] {
+        let service = core("Service", "a/own", &format!("spec: {{{spec}}}"));
+        let theirs = core("Pod", "b/db", "status: {podIP: 10.0.0.2}");
+        let compiled = cluster(&[service, theirs, slice(pod), route("a/r", 1, backend)]);
+        let address = compiled.config.routes["a/r"].backends[0].cluster_address;
+        assert_eq!(address, expected.map(|it| it.parse().unwrap()), "{spec} {pod} {backend}");
+    }
+}
+
+#[test]
+fn a_client_certificate_is_a_whole_pair_from_the_routes_own_namespace() {
+    let (chain, key, https) = (pem("CERTIFICATE"), pem("EC PRIVATE KEY"), "url: 'https://partner.example'");
+    for (secret, address, complaint) in [
+        (tls_secret("a/s", &chain, &key), https, None),
+        (tls_secret("b/s", &chain, &key), https, Some("there is no Secret a/s")),
+        (core("Secret", "a/s", "stringData: {k: v}"), https, Some("has no key `tls.crt`")),
+        (tls_secret("a/s", &key, &chain), https, Some("no whole PEM certificate")),
+        (tls_secret("a/s", &format!("{chain}\n{key}"), &key), https, Some("holds a private key")),
+        (tls_secret("a/s", &chain, &chain), https, Some("no whole PEM private key")),
+        (tls_secret("a/s", &chain, &pem("ENCRYPTED PRIVATE KEY")), https, Some("without a passphrase")),
+        (tls_secret("a/s", &chain, &key), "url: 'http://partner.example'", Some("needs TLS")),
+        (tls_secret("a/s", &chain, &key), "service: {name: own, port: 443}", Some("needs TLS")),
+    ] {
+        let route = route("a/r", 1, &format!("{address}, tls: {{clientCertSecretRef: {{name: s}}}}"));
+        assert!(mcpgate_policy::Object::parse(route.clone()).unwrap().secrets().eq(["s"]));
+        let compiled = cluster(&[secret, route]);
+        let (route, errors) = (&compiled.config.routes["a/r"], errors(&compiled).concat());
+        assert_eq!(route.unavailable.is_some(), complaint.is_some(), "{errors}");
+        assert!(errors.contains(complaint.unwrap_or_default()) && !errors.contains("c2VzYW1l"), "{errors}");
+        if complaint.is_none() {
+            assert_eq!(route.backends[0].client_certificate.as_ref().unwrap().key.expose(), key);
+            assert!(!format!("{route:?}").contains("PRIVATE KEY"));
+        }
+    }
+}

@@ -33,6 +33,16 @@ pub fn core(kind: &str, key: &str, fields: &str) -> Value {
     object
 }
 
+pub fn pem(label: &str) -> String {
+    format!("-----BEGIN {label}-----\nc2VzYW1l\n-----END {label}-----")
+}
+
+pub fn tls_secret(key: &str, chain: &str, private_key: &str) -> Value {
+    let mut secret = core("Secret", key, "type: kubernetes.io/tls");
+    secret["stringData"] = json!({"tls.crt": chain, "tls.key": private_key});
+    secret
+}
+
 pub fn compiled(resources: &[Value], environment: &Environment) -> Compiled {
     let objects: Vec<Object> = resources.iter().cloned().filter_map(Object::parse).collect();
     compile(&objects, environment)

@@ -10,7 +10,7 @@ use mcpgate_policy::{
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::support::{ALLOW_ALL, PLAIN, compiled, errors, resource, yaml};
+use crate::support::{ALLOW_ALL, PLAIN, compiled, errors, pem, resource, tls_secret, yaml};
 
 /// Every field and variant that a gateway of release 4e69418 reads. Add nothing here: add an entry to `FEATURES`.
 const RELEASED: &str = "
@@ -78,6 +78,7 @@ fn present_fields() -> BTreeSet<String> {
     let mut types = types!(
         Config Tls Issuer Keys Algorithm Introspection Reach Route Protocol Auth Denial Backend BackendHeaders Endpoint
         Expose Modes Credentials TokenExchange Policy Rule Effect Mode Roles Role Cedar Pdp ClaimMapping
+        ClientCertificate
     );
     types.push(("Update", members::<Update>(UNKNOWN)));
     types.push(("Header", members::<config::Credentials>(r#"{"header":{"?":0}}"#)));
@@ -208,6 +209,26 @@ fn a_new_field_at_its_default_closes_nothing_and_is_not_sent() {
     for field in ["subjectClaims", "headers", "forwardQuery", "listedOnly", "requestState"] {
         assert!(!sent.contains(&format!("\"{field}\"")), "{sent}");
     }
+}
+
+#[test]
+fn a_client_certificate_closes_its_route_on_a_gateway_that_could_not_show_it() {
+    let backends = "backends: [{name: one, url: 'https://one.example', tls: {clientCertSecretRef: {name: s}}}]";
+    let secret = tls_secret("a/s", &pem("CERTIFICATE"), &pem("PRIVATE KEY"));
+    assert_closes("clientCertSecretRef", &[secret, route("r", "corp", backends)]);
+}
+
+#[test]
+fn a_cluster_address_closes_nothing_and_is_sent_only_where_it_is_known() {
+    let (plain, _) = config_with(&[]);
+    let mut config = plain.clone();
+    let route = std::sync::Arc::make_mut(config.routes.get_mut("a/other").unwrap());
+    route.backends[0].cluster_address = "10.96.0.1:80".parse().ok();
+    let requirements = Requirements::default().after(&Update::between(None, &config, "v".into()));
+    assert_eq!(requirements.downgrade(&config, features(&["clusterAddress"])).routes, config.routes);
+    let old = requirements.downgrade(&config, Features::default());
+    assert_eq!(old.routes, plain.routes);
+    assert!(!json!(*old).to_string().contains("clusterAddress"));
 }
 
 #[test]

@@ -105,8 +105,8 @@ fn route_changes(old: &Route, new: &Route) -> Vec<&'static str> {
     let moved = after.backends.iter().any(|backend| {
         let same = before.backends.iter().find(|other| other.name == backend.name);
         same.is_none_or(|other| {
-            (&other.url, &other.credentials, &other.claim_headers)
-                != (&backend.url, &backend.credentials, &backend.claim_headers)
+            (&other.url, &other.credentials, &other.client_certificate, &other.claim_headers)
+                != (&backend.url, &backend.credentials, &backend.client_certificate, &backend.claim_headers)
         })
     });
     let any_backend = |changed: fn(&Backend, &Backend) -> bool| {

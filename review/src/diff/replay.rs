@@ -108,6 +108,7 @@ impl Replay {
                         .or_insert_with(|| samples.catalogue.map(|c| c.items_on(route)).unwrap_or_default());
                     replay.record(record, route, new.routes.get(&route.key), known, samples)
                 }),
+                Err(_) if is_outcome_record(text) => Ok(()),
                 Err(_) => Err(SkipReason::NotARecord),
             };
             if let Err(why) = outcome {
@@ -206,6 +207,12 @@ impl Replay {
         }
         Ok(())
     }
+}
+
+/// Whether a line is the second record of a call, which `--audit-outcomes` writes. It holds no decision.
+fn is_outcome_record(line: &[u8]) -> bool {
+    serde_json::from_slice::<serde_json::Map<_, _>>(line)
+        .is_ok_and(|record| record.contains_key("id") && record.contains_key("outcome"))
 }
 
 /// Whether either version could read more of a token than its subject and `iss`.

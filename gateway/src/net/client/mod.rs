@@ -34,7 +34,15 @@ use super::{body::Body, tls};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_REFUSALS: usize = 2;
 
-static TLS_CONFIGS: LazyLock<Cache<config::Tls, Arc<ClientConfig>>> = LazyLock::new(|| Cache::new(1024));
+static TLS_CONFIGS: LazyLock<Cache<TlsSettings, Arc<ClientConfig>>> = LazyLock::new(|| Cache::new(1024));
+
+/// All that a TLS connection depends on besides its server. Connections, and the sessions that TLS can resume, are
+/// shared only between equal settings, so that no route is ever taken for the holder of another's certificate.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct TlsSettings {
+    verification: config::Tls,
+    certificate: Option<Arc<config::ClientCertificate>>,
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -50,7 +58,7 @@ pub enum Error {
 pub struct Destination {
     authority: uri::Authority,
     host_header: HeaderValue,
-    tls: Option<config::Tls>,
+    tls: Option<TlsSettings>,
     /// The pod to dial. Without it, the host is looked up.
     pub address: Option<SocketAddr>,
 }
@@ -66,7 +74,7 @@ impl Destination {
     pub fn parse(url: &str, tls: &config::Tls) -> Result<(Arc<Self>, uri::PathAndQuery), &'static str> {
         let parts = url.parse::<Uri>().map_err(|_| "the URL is not valid")?.into_parts();
         let tls = match parts.scheme.as_ref().map(uri::Scheme::as_str) {
-            Some("https") => Some(tls.clone()),
+            Some("https") => Some(TlsSettings { verification: tls.clone(), certificate: None }),
             Some("http") => None,
             _ => return Err("the URL is neither http nor https"),
         };
@@ -87,6 +95,14 @@ impl Destination {
             tls: self.tls.clone(),
             address: self.address,
         }))
+    }
+
+    /// The same server, to which the gateway shows a client certificate.
+    pub fn with_certificate(&self, certificate: &config::ClientCertificate) -> Result<Arc<Self>, &'static str> {
+        let verification = self.tls.as_ref().ok_or("a client certificate needs an https URL")?.verification.clone();
+        let tls = Some(TlsSettings { verification, certificate: Some(Arc::new(certificate.clone())) });
+        let (authority, host_header) = (self.authority.clone(), self.host_header.clone());
+        Ok(Arc::new(Self { authority, host_header, tls, address: self.address }))
     }
 
     pub fn at(&self, address: SocketAddr) -> Arc<Self> {
@@ -163,7 +179,8 @@ impl Destination {
         crate::net::socket::tune(&stream);
         let Some(settings) = &self.tls else { return http1_handshake(stream).await };
         let config = TLS_CONFIGS.get_or_insert_with(settings, || {
-            let mut config = tls::client_config(settings).map_err(io::Error::other)?;
+            let config = tls::client_config_with(&settings.verification, settings.certificate.as_deref());
+            let mut config = config.map_err(io::Error::other)?;
             config.alpn_protocols = tls::http_protocols();
             io::Result::Ok(Arc::new(config))
         })?;
