@@ -47,8 +47,11 @@ impl Checked {
             if view.is_network_current(&route.namespace) {
                 checked.extend(addresses(route));
             } else if addresses(route).any(|address| !checked.contains(&address)) {
-                for endpoints in Arc::make_mut(route).backends.iter_mut().filter_map(|it| it.endpoints.as_mut()) {
+                for backend in &mut Arc::make_mut(route).backends {
+                    let Some(endpoints) = &mut backend.endpoints else { continue };
                     endpoints.retain(|endpoint| checked.contains(&endpoint.address.ip()));
+                    // It would lead to the unchecked endpoints too.
+                    backend.cluster_address = None;
                 }
                 compiled.diagnostics.push(unchecked_endpoint(route));
             }
