@@ -1,25 +1,21 @@
 // The chart itself: rendering, roles, the webhook, a second install, upgrading and uninstalling.
 import assert from "node:assert/strict";
-import { cpSync, readFileSync } from "node:fs";
+import { cpSync, readFileSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { parseAllDocuments } from "yaml";
-import { CHART, gatewayUrl, helm, podsOf, release, settled } from "../lib/chart.mjs";
+import { CHART, gatewayUrl, helm, parse, podsOf, release, render, settled } from "../lib/chart.mjs";
 import { edit } from "../lib/example.mjs";
 import { request } from "../lib/http.mjs";
 import { refusal } from "../lib/install.mjs";
 import { api, apply, clusterFile, condition, enforce, get, kubectl, kubectlOn, patch, remove } from "../lib/kube.mjs";
 import { call, startRecorder } from "../lib/mcp.mjs";
 import { MCPGATE, run, tempDir, tempFile } from "../lib/processes.mjs";
+import { RELEASES } from "../lib/releases.mjs";
 import { SYSTEM, allow, allowAll, auth, deny, endpoint, namespace, policy, route, secret } from "../lib/resources.mjs";
 import { eventually } from "../lib/wait.mjs";
 
 const small = ["gateway.replicas=1", "operator.replicas=1", "gateway.drain.delaySeconds=0"];
 const values = [...small, "watchNamespaces={a}"];
-const parse = (text) =>
-  parseAllDocuments(text)
-    .map((document) => document.toJS())
-    .filter(Boolean);
 const template = (...set) =>
   helm("template", "mcpgate", CHART, `--namespace=${SYSTEM}`, ...set.map((value) => `--set=${value}`));
 const tenant = (name) => [
@@ -120,6 +116,63 @@ test("the optional objects render, the API server accepts those it knows, and wr
   await assert.rejects(template("httpRoute.enabled=true"), /needs httpRoute\.parentRefs/);
 });
 
+test("only the CRDs' template looks at the cluster's objects", () => {
+  const looks = (name) => /\{\{[^}]*\blookup\b/.test(readFileSync(join(CHART, "templates", name), "utf8"));
+  assert.deepEqual(readdirSync(join(CHART, "templates")).filter(looks), ["crds.yaml"]);
+});
+
+test("the pods name a user id unless the platform assigns one", async () => {
+  const openShift = { flags: ["--api-versions=security.openshift.io/v1"] };
+  for (const [set, options, id] of [
+    [[], {}, 65532],
+    [[], openShift, undefined],
+    [["userId=platform"], {}, undefined],
+    [["userId=1000680000"], openShift, 1000680000],
+    [[], { flags: [`--values=${tempFile("userId: 1000680000")}`] }, 1000680000],
+  ]) {
+    const contexts = (await render(set, options)).flatMap(({ spec }) => spec?.template?.spec.securityContext ?? []);
+    assert.equal(contexts.length, 2);
+    for (const { runAsUser, runAsGroup, fsGroup, runAsNonRoot } of contexts) {
+      assert.deepEqual([runAsUser, runAsGroup, fsGroup, runAsNonRoot], [id, id, id, true]);
+    }
+  }
+  for (const wrong of ["0", "root"]) await assert.rejects(render([`userId=${wrong}`]), /userId/);
+});
+
+test("the egress policies open what their values name, and the API server accepts them", async () => {
+  const egress = async (...set) => {
+    const objects = await render(["watchNamespaces={a}", ...set.map((value) => `networkPolicy.egress.${value}`)]);
+    const policies = objects.filter(({ kind }) => kind === "NetworkPolicy");
+    if (policies.length > 0) await kubectlOn(policies, "create", "--dry-run=server");
+    const describe = ({ to = [{}], ports = [] }) => {
+      const peers = to.map((peer) => peer.ipBlock?.cidr ?? peer.namespaceSelector?.matchExpressions[0].values ?? "*");
+      return `${peers} ${[...new Set(ports.map(({ port }) => port))]}`.trim();
+    };
+    const half = ({ podSelector }) => podSelector.matchLabels["app.kubernetes.io/component"];
+    return Object.fromEntries(policies.map(({ spec }) => [half(spec), spec.egress.map(describe)]));
+  };
+  const [dns, pods] = ["* 53,5353", `${SYSTEM},a`];
+  assert.deepEqual(await egress(), {});
+  assert.deepEqual(await egress("enabled=true"), { gateway: [dns, pods, "0.0.0.0/0,2000::/3 443"] });
+  const more = ["apiServer.cidrs={192.0.2.1/32}", "extraRules[0].to[0].ipBlock.cidr=192.0.2.128/25"];
+  assert.deepEqual(await egress("enabled=true", "publicHttps=false", ...more), {
+    gateway: [dns, pods, "192.0.2.1/32 443,6443", "192.0.2.128/25"],
+    operator: ["192.0.2.1/32 443,6443", dns],
+  });
+  await assert.rejects(egress("apiServer.cidrs={192.0.2.1}"), /cidrs/);
+});
+
+test("the values of each earlier release render without today's defaults, as with --reuse-values", async () => {
+  for (const { folder } of RELEASES) {
+    const chart = tempDir();
+    cpSync(CHART, chart, { recursive: true });
+    cpSync(join(folder, "values.yaml"), join(chart, "values.yaml"));
+    for (const set of [[], ["networkPolicy.egress.enabled=true"]]) {
+      assert.deepEqual(await render(set, { chart }), await render(set, { flags: [`--values=${chart}/values.yaml`] }));
+    }
+  }
+});
+
 test("a tag that is a number keeps its digits, and both halves get the same public URL", async () => {
   const file = tempFile("image: {tag: 20261220}");
   const objects = parse(await helm("template", "mcpgate", CHART, `--namespace=${SYSTEM}`, `--values=${file}`));
@@ -189,6 +242,13 @@ test("two installs share the cluster, each ignoring the other's namespaces", asy
   const outcomes = () =>
     Promise.all([`${first}/a`, `${first}/b`, `${second}/a`, `${second}/b`].map((url) => call(`${url}/r/mcp`, "read")));
   await eventually(async () => assert.deepEqual(await outcomes(), ["allowed", 404, 404, "allowed"]));
+
+  // Argo CD renders the chart without a cluster. `crds.install=false` must give it what `lookup` gave Helm.
+  const installed = async (name) => parse(await helm("get", "manifest", "mcpgate", `--namespace=${name}`));
+  const secondValues = [...small, "watchNamespaces={b}", "crds.install=false"];
+  assert.deepEqual(await render(secondValues, { namespace: "second" }), await installed("second"));
+  assert.deepEqual(await render(values), await installed(SYSTEM));
+
   await helm("uninstall", "mcpgate", "--namespace=second");
   await assert.rejects(apply(badCel), /when/);
 });
@@ -230,4 +290,23 @@ test("the gateway serves HTTPS from a Secret", async () => {
   const options = { method: "POST", ca: clusterFile("ca.crt"), servername: "kubernetes.default.svc" };
   const { headers } = await eventually(() => request(url, options));
   assert.match(headers["www-authenticate"], /"https:\/\/mcpgate-gateway.mcpgate-system.svc\/.well-known/);
+});
+
+test("on a platform that assigns user ids, as OpenShift does, the pods run with the id that it gives them", async () => {
+  await helm("uninstall", "mcpgate", `--namespace=${SYSTEM}`, "--wait");
+  await kubectl("apply", "-f", join(import.meta.dirname, "assigned-ids.yaml"));
+  const probe = ["run", "probe", `--namespace=${SYSTEM}`, "--image=none", "--dry-run=server", "--output=json"];
+  const fixed = '--overrides={"spec": {"securityContext": {"runAsUser": 65532}}}';
+  await eventually(async () => {
+    assert.match(await kubectl("api-versions"), /security\.openshift\.io\/v1/);
+    assert.equal(JSON.parse(await kubectl(...probe)).spec.securityContext.runAsUser, 1000680000);
+    await assert.rejects(kubectl(...probe, fixed), /outside the namespace's range/);
+  }, 60);
+
+  await release("install", values);
+  const url = `${await gatewayUrl()}/a/r/mcp`;
+  await eventually(async () => assert.equal(await call(url, "read"), "allowed"));
+  for (const half of ["operator", "gateway"]) {
+    assert.equal((await podsOf(half))[0].status.containerStatuses[0].user.linux.uid, 1000680000);
+  }
 });
