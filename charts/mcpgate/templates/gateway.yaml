@@ -1,5 +1,7 @@
 {{- $gateway := list . "gateway" -}}
 {{- $values := .Values.gateway -}}
+{{- /* `helm upgrade --reuse-values` leaves out the defaults that the old chart lacked. */ -}}
+{{- $savedConfigSeconds := dig "savedConfigMaxAgeSeconds" 86400 $values -}}
 # It is bound to no role. Its tokens prove to the operator, and to no one else, that a pod is a gateway.
 apiVersion: v1
 kind: ServiceAccount
@@ -65,7 +67,7 @@ spec:
             {{- if $values.staleFallback }}
             - --stale-fallback-seconds=30
             {{- end }}
-            {{- with $values.savedConfigMaxAgeSeconds }}
+            {{- with $savedConfigSeconds }}
             - --saved-config=/var/run/mcpgate/saved/config
             - --saved-config-max-age-seconds={{ int64 . }}
             {{- end }}
@@ -92,7 +94,7 @@ spec:
             - {name: admin, containerPort: 9090, protocol: TCP}
           volumeMounts:
             - {name: stream, mountPath: /var/run/mcpgate/stream, readOnly: true}
-            {{- if $values.savedConfigMaxAgeSeconds }}
+            {{- if $savedConfigSeconds }}
             - {name: saved-config, mountPath: /var/run/mcpgate/saved}
             {{- end }}
             {{- if $values.tlsSecretName }}
@@ -108,7 +110,7 @@ spec:
               - serviceAccountToken: {path: token, audience: mcpgate.dev/config-stream, expirationSeconds: 3600}
               # The operator creates it. On the first install, the pod waits for that.
               - configMap: {name: mcpgate-ca}
-        {{- if $values.savedConfigMaxAgeSeconds }}
+        {{- if $savedConfigSeconds }}
         # In memory, because the config holds secrets.
         - name: saved-config
           emptyDir: {medium: Memory, sizeLimit: 128Mi}
