@@ -191,6 +191,62 @@ spec:
                 minimum: 0
                 nullable: true
                 type: integer
+              login:
+                description: |-
+                  Makes the gateway the authorization server of this issuer's routes, so that MCP clients need not register at the
+                  issuer. In a cluster it needs a store.
+                nullable: true
+                properties:
+                  accessTokenSeconds:
+                    description: 'How long the gateway''s access tokens last. Default: 900.'
+                    maximum: 86400
+                    minimum: 1
+                    nullable: true
+                    type: integer
+                  clientId:
+                    description: |-
+                      The gateway's OpenID client at the issuer. Its redirect URI is /.well-known/mcpgate/callback/NAMESPACE/NAME on
+                      the gateway's public URL.
+                    minLength: 1
+                    type: string
+                  clientSecretRef:
+                    description: 'Left out: the gateway is a public client.'
+                    nullable: true
+                    properties:
+                      key:
+                        minLength: 1
+                        type: string
+                      name:
+                        minLength: 1
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  extraParameters:
+                    additionalProperties:
+                      type: string
+                    description: More parameters for the issuer's authorization endpoint, such as Google's access_type.
+                    type: object
+                  redirectHosts:
+                    description: If present, clients may redirect only to these hosts and to loopback.
+                    items:
+                      type: string
+                    nullable: true
+                    type: array
+                  scopes:
+                    description: 'Asked of the issuer at every login. Default: openid, profile, email and offline_access.'
+                    items:
+                      type: string
+                    maxItems: 32
+                    minItems: 1
+                    nullable: true
+                    type: array
+                required:
+                - clientId
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
               subjectClaims:
                 description: 'Claims that may name the caller. The first that a token has is its subject. Default: sub.'
                 items:

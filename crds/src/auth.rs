@@ -1,5 +1,7 @@
 //! `McpJwtAuth`: who the caller is.
 
+use std::collections::BTreeMap;
+
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -46,6 +48,7 @@ pub struct McpJwtAuthSpec {
     /// Claims that hold groups, each a literal name first, else a dotted path. Default: groups.
     pub group_claims: Option<Vec<String>>,
     pub introspection: Option<Introspection>,
+    pub login: Option<Login>,
     pub tls: Option<Tls>,
     /// A bearer token to send with requests for the discovery document and the keys.
     pub bearer_secret_ref: Option<SecretRef>,
@@ -82,6 +85,31 @@ pub struct Introspection {
     #[schemars(length(min = 1))]
     pub client_id: String,
     pub client_secret_ref: SecretRef,
+}
+
+/// Makes the gateway the authorization server of this issuer's routes, so that MCP clients need not register at the
+/// issuer. In a cluster it needs a store.
+#[skip_serializing_none]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Login {
+    /// The gateway's OpenID client at the issuer. Its redirect URI is /.well-known/mcpgate/callback/NAMESPACE/NAME on
+    /// the gateway's public URL.
+    #[schemars(length(min = 1))]
+    pub client_id: String,
+    /// Left out: the gateway is a public client.
+    pub client_secret_ref: Option<SecretRef>,
+    /// Asked of the issuer at every login. Default: openid, profile, email and offline_access.
+    #[schemars(length(min = 1, max = 32))]
+    pub scopes: Option<Vec<String>>,
+    /// More parameters for the issuer's authorization endpoint, such as Google's access_type.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub extra_parameters: BTreeMap<String, String>,
+    /// How long the gateway's access tokens last. Default: 900.
+    #[schemars(range(min = 1, max = 86_400))]
+    pub access_token_seconds: Option<u32>,
+    /// If present, clients may redirect only to these hosts and to loopback.
+    pub redirect_hosts: Option<Vec<String>>,
 }
 
 /// A JWS signature algorithm.

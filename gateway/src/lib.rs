@@ -19,7 +19,7 @@ mod server;
 mod telemetry;
 mod upstream;
 
-pub use base::{Limits, Network, Options};
+pub use base::{Limits, Network, Options, StoreOptions};
 pub use identity::{check_token_type, verify_token};
 pub use net::tls;
 pub use relay::forwards_method;

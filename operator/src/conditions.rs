@@ -15,6 +15,7 @@ use crate::stream::{GatewayProgress, State};
 /// kstatus, and so Flux, takes this to mean that waiting will not help.
 const STALLED: &str = "Stalled";
 const INVALID: &str = "Invalid";
+const NO_STORE: &str = "NoStore";
 const MAX_LISTED: usize = 8;
 const MAX_ITEM_BYTES: usize = 500;
 
@@ -44,6 +45,9 @@ impl Rollout {
         if gateways.is_empty() {
             return Self::Incomplete(value(false, "NoGateways", "no gateway is running"));
         }
+        if let Some(value) = no_store(gateways, features) {
+            return Self::Incomplete(value);
+        }
         if lagging.is_empty() {
             return too_old(gateways, features).map_or(Self::Done, Self::Incomplete);
         }
@@ -61,11 +65,22 @@ impl Rollout {
 
 /// Names the gateways that lack some of these features, if there are any.
 fn too_old(gateways: &[GatewayProgress], features: Features) -> Option<ConditionValue> {
-    let missing = |gateway: &GatewayProgress| features.without(gateway.features.unwrap_or(Features::ALL));
+    let missing =
+        |gateway: &GatewayProgress| features.without(gateway.features.unwrap_or(Features::ALL) | Features::store());
     let old: Vec<_> = gateways.iter().filter(|gateway| !missing(gateway).is_empty()).collect();
     let names = list(&old, |gateway| format!("{} lacks {}", gateway.name, missing(gateway).names().join(", ")));
     let message = format!("routes that need a newer gateway answer 503 on these until they are upgraded: {names}");
     (!old.is_empty()).then(|| value(false, "GatewayTooOld", message))
+}
+
+/// Names the gateways that have no store, if these features need one.
+fn no_store(gateways: &[GatewayProgress], features: Features) -> Option<ConditionValue> {
+    let lacks = |gateway: &&GatewayProgress| gateway.features.is_some_and(|known| known.lacks_store_for(features));
+    let without: Vec<_> = gateways.iter().filter(lacks).collect();
+    let names = list(&without, |gateway| gateway.name.clone());
+    let message =
+        format!("this needs a store, so its routes answer 503 on the gateways that have no --store-url: {names}");
+    (!without.is_empty()).then(|| value(false, NO_STORE, message))
 }
 
 /// What compiling found in one resource. A condition is absent if it is true and has no warnings.
@@ -102,7 +117,12 @@ impl Assessment {
 
     pub fn status(&self, rollout: &Rollout, generation: i64, previous: &Status) -> Status {
         let accepted = self.accepted.clone().unwrap_or_else(|| value(true, "Accepted", "the resource is valid"));
-        let resolved = self.resolved.clone().unwrap_or_else(|| value(true, "ResolvedRefs", "every reference resolves"));
+        let resolved = match (&self.resolved, rollout) {
+            (Some(resolved), _) if !resolved.is_true => resolved.clone(),
+            (_, Rollout::Incomplete(lag)) if lag.reason == NO_STORE => lag.clone(),
+            (Some(resolved), _) => resolved.clone(),
+            (None, _) => value(true, "ResolvedRefs", "every reference resolves"),
+        };
         let fault = [&accepted, &resolved].into_iter().find(|value| !value.is_true);
         let enforced = match (fault.filter(|_| !self.in_effect), rollout) {
             (None, Rollout::Done) => value(true, "Enforced", "every gateway enforces this generation"),
@@ -204,6 +224,10 @@ mod tests {
             (
                 vec![current.clone(), GatewayProgress { features: Some(<_>::default()), ..current.clone() }],
                 "TTFF GatewayTooOld",
+            ),
+            (
+                vec![GatewayProgress { features: Some(Features::ALL.without(Features::store())), ..current.clone() }],
+                "TFFF NoStore",
             ),
             (vec![current, gateway(1, State::Rejecting)], "TTFF GatewayRejected"),
         ] {

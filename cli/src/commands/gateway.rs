@@ -23,6 +23,8 @@ impl Args {
     pub fn run(mut self) -> anyhow::Result<ExitCode> {
         self.logging.init();
         self.options.listen.get_or_insert((Ipv4Addr::UNSPECIFIED, 8080).into());
+        // Replicas cannot share one process's memory.
+        self.options.store.memory = None;
         process::runtime()?.block_on(async {
             let (termination, mut hangup) = (process::termination()?, signal(SignalKind::hangup())?);
             let gateway = Gateway::start(self.options)?;

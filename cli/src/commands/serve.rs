@@ -60,6 +60,9 @@ impl Args {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         self.logging.init();
         let session_keys = self.session_key_file.as_deref().map(session_key).transpose()?.into_iter().collect();
+        if self.options.store.url.is_some() && self.session_key_file.is_none() {
+            tracing::warn!("without --session-key-file, no other process can read what this one puts in the store");
+        }
         let request_state = match self.seal_request_state {
             Sealing::Off => StateSealing::Off,
             Sealing::Optional => StateSealing::Optional,

@@ -11,6 +11,7 @@ mod generate;
 mod import;
 mod lists;
 mod logs;
+mod login;
 mod releases;
 mod requests;
 mod review;

@@ -9,6 +9,7 @@ mod reason;
 pub mod refusal;
 pub mod seal;
 pub mod sse;
+mod store_options;
 
 use std::{
     sync::atomic::{AtomicU64, Ordering},
@@ -18,6 +19,7 @@ use std::{
 pub use network::Network;
 pub use options::{CacheSizes, Limits, Options};
 pub use reason::Reason;
+pub use store_options::StoreOptions;
 
 /// Seconds since 1970. If the clock is set before 1970, this is the largest time, so every token counts as expired.
 pub fn unix_time() -> f64 {

@@ -63,6 +63,8 @@ pub struct Options {
     pub drain_timeout_seconds: u64,
     #[command(flatten)]
     pub limits: Limits,
+    #[command(flatten)]
+    pub store: super::StoreOptions,
 }
 
 /// Sizes, counts and timeouts.

@@ -8,6 +8,7 @@ mod reservation;
 mod session;
 mod staleness;
 mod state;
+mod store;
 
 use std::sync::Arc;
 

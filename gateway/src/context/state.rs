@@ -14,6 +14,7 @@ use super::{caches::Caches, staleness::Staleness};
 use crate::{
     base::{CacheSizes, Options, budget::Budget},
     identity::TokenCache,
+    net::client::PublicClient,
     routing::Table,
     telemetry::{audit_log::AuditLog, metrics::Metrics, trace::Tracer},
 };
@@ -29,6 +30,9 @@ pub struct GatewayState {
     pub tokens: TokenCache,
     pub caches: Caches,
     pub budget: Budget,
+    pub store: Option<Arc<mcpgate_store::Store>>,
+    /// Present if there is a store.
+    pub login: Option<mcpgate_login::Server>,
     pub audit: Option<AuditLog>,
     pub metrics: Arc<Metrics>,
     pub tracer: Option<Tracer>,
@@ -58,6 +62,8 @@ impl GatewayState {
                 .map_err(|error| format!("--audit-log {}: {error}", options.audit_log))?;
         let endpoint = options.otlp_endpoint.as_deref().filter(|url| !url.is_empty());
         let tracer = endpoint.map(|url| Tracer::new(url, options.trace_ratio, control.clone())).transpose()?;
+        let store = super::store::open(&options.store, &metrics, control)?;
+        let login = store.clone().map(|store| mcpgate_login::Server::new(&public_url, store, Arc::new(PublicClient)));
         let mut own_key = [0; 32];
         aws_lc_rs::rand::fill(&mut own_key).map_err(|_| "the system gives no random numbers")?;
         Ok(Self {
@@ -68,6 +74,8 @@ impl GatewayState {
             table: ArcSwapOption::empty(),
             staleness: Staleness::default(),
             caches: Caches::default(),
+            store,
+            login,
             audit,
             metrics,
             tracer,

@@ -44,6 +44,7 @@ impl TokenCache {
         let proven = match &identity.proof {
             Proof::Signature(key) => issuer.keys.is_fresh() && !key.is_withdrawn(),
             Proof::Introspection { until, .. } => now < *until,
+            Proof::Login { keys, .. } => !keys.is_replaced(),
             Proof::None => false,
         };
         (proven && now < identity.expires).then_some(identity)

@@ -32,16 +32,28 @@ pub struct Issuer {
     pub name: String,
     pub config: Arc<config::Issuer>,
     pub keys: Arc<KeyStore>,
+    pub login: Option<Arc<mcpgate_login::Issuer>>,
     introspections: Semaphore,
 }
 
 impl Issuer {
     pub fn new(name: &str, config: &Arc<config::Issuer>, fetches: KeyFetches) -> Self {
+        let keys = KeyStore::new(name, config.clone(), fetches);
+        let login = config.login.as_ref().map(|login| {
+            let (audiences, client_ids) = (vec![login.client_id.clone()], Vec::new());
+            let for_id_tokens = Arc::new(config::Issuer { audiences, client_ids, ..config::Issuer::clone(config) });
+            super::login::issuer(Self::with_keys(name, &for_id_tokens, keys.clone()), login)
+        });
+        Self { login, ..Self::with_keys(name, config, keys) }
+    }
+
+    fn with_keys(name: &str, config: &Arc<config::Issuer>, keys: Arc<KeyStore>) -> Self {
         Self {
             serial: crate::base::serial(),
             name: name.into(),
             config: config.clone(),
-            keys: KeyStore::new(name, config.clone(), fetches),
+            keys,
+            login: None,
             introspections: Semaphore::new(INTROSPECTIONS_AT_ONCE),
         }
     }
@@ -141,7 +153,7 @@ impl Issuer {
         })
     }
 
-    fn caller(&self, claims: Claims) -> Result<Caller, Rejection> {
+    pub(super) fn caller(&self, claims: Claims) -> Result<Caller, Rejection> {
         let caller = Caller::of_issuer(claims, &self.config);
         match caller.subject() {
             Some(subject) if !subject.is_empty() => Ok(caller),

@@ -4,6 +4,7 @@ mod cache;
 mod issuer;
 mod jwks;
 mod keys;
+mod login;
 mod token;
 
 use std::sync::{Arc, LazyLock};
@@ -12,6 +13,7 @@ use mcpgate_policy::{Caller, config};
 
 pub use cache::TokenCache;
 pub use issuer::Issuer;
+pub use login::Login;
 use token::{Audience, Jwt};
 
 use crate::base::{clip, may_warn, unix_time};
@@ -50,6 +52,12 @@ enum Proof {
         until: f64,
         bytes: usize,
     },
+    /// The gateway issued the token. `keys` opened it, for the [`Login`] with this serial.
+    Login {
+        serial: u64,
+        keys: Arc<mcpgate_store::Keyring>,
+        issuer_token: Option<Arc<str>>,
+    },
 }
 
 impl Identity {
@@ -61,6 +69,11 @@ impl Identity {
     /// Whether the token's audience lets it be used on the route with this public URL.
     pub fn is_for(&self, public_url: &str) -> bool {
         self.audience.admits(public_url).is_ok()
+    }
+
+    /// The token that `passthrough` and `tokenExchange` send. It is never one of the gateway's own.
+    pub fn issuer_token(&self) -> Option<&Arc<str>> {
+        if let Proof::Login { issuer_token, .. } = &self.proof { issuer_token.as_ref() } else { self.token.as_ref() }
     }
 
     /// Whether the token has expired, or its key has been withdrawn.
@@ -89,6 +102,10 @@ pub async fn identify<'a>(
     public_url: &str,
     token: &str,
 ) -> Result<(&'a Issuer, Identity), Rejection> {
+    // It must not be shown to an introspection endpoint.
+    if mcpgate_login::is_own_token(token) {
+        return Err(Rejection::Invalid("the token is from a gateway's login, which alone can read it"));
+    }
     let Some(jwt) = Jwt::parse(token) else {
         return first_to_vouch(issuers.iter().map(Arc::as_ref).collect(), public_url, token, None).await;
     };

@@ -30,13 +30,13 @@ pub async fn serve(route: &Route, method: &Method) -> Response<Body> {
 
 async fn document(route: &Route) -> Result<Response<Body>, Refusal> {
     route.check_available()?;
-    let names = route.issuers.iter().flatten().map(|issuer| async {
+    let names = route.issuers.iter().flatten().filter(|issuer| issuer.login.is_none()).map(|issuer| async {
         match issuer.keys.issuer() {
             Some(known) => Ok(known),
             None => issuer.discovered_name().await,
         }
     });
-    let mut servers = Vec::new();
+    let mut servers = Vec::from_iter(route.login.is_some().then(|| route.public_url.clone()));
     for name in futures_util::future::join_all(names).await.into_iter().flatten() {
         if !servers.contains(&name) {
             servers.push(name);

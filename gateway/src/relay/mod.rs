@@ -1,6 +1,7 @@
 //! The pipeline, and what each kind of route needs to send a request on: single, merged and plain.
 
 mod cors;
+mod login;
 mod merge;
 mod metadata;
 mod parse;

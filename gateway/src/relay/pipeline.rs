@@ -4,7 +4,7 @@ use std::{net::IpAddr, sync::Arc, time::Instant};
 
 use http::{Method, Request, Response, StatusCode, header};
 
-use super::{cors, metadata, parse, send};
+use super::{cors, login, metadata, parse, send};
 use crate::{
     admission::{self, audit, gates, outcome},
     base::refusal::Refusal,
@@ -97,6 +97,8 @@ pub async fn handle(gateway: Arc<GatewayState>, request: Request<Body>, peer: Ip
             };
             on_route(&Arc::new(inbound), &route, &mut body).await
         }
+        Ok((Found::Login, _)) => Box::pin(login::serve(gateway, head, &mut body, source)).await,
+        Ok((Found::LoginMetadata(route), _)) => login::metadata(&gateway, &route, &head.method),
         Ok((Found::Metadata(route), _)) => Box::pin(metadata::serve(&route, &head.method)).await,
         Err(refusal) => {
             gateway.metrics.unrouted.inc();

@@ -10,16 +10,22 @@ use mcpgate_policy::{
 };
 
 use super::{Backend, Route, Table, challenge::split_url, index::Index, route::same_items};
-use crate::{base::seal::Keyring, identity::Issuer, telemetry::metrics::Metrics};
+use crate::{
+    base::seal::Keyring,
+    identity::{Issuer, Login},
+    telemetry::metrics::Metrics,
+};
 
 const BROKEN: &str = "This route is not available: its status, or the gateway's log, says why";
 const NEEDS_FLAG: &str =
     "This route has allowUnauthenticated, but the gateway was not started with --allow-unauthenticated";
+const NEEDS_STORE: &str = "This route has a login, but the gateway was not started with --store-url";
 
 /// What routes are built with, besides the configuration.
 pub struct Environment<'a> {
     pub public_url: &'a str,
     pub allow_unauthenticated: bool,
+    pub has_store: bool,
     pub metrics: &'a Arc<Metrics>,
 }
 
@@ -119,12 +125,14 @@ impl Table {
                 Backend::new(index, backend, old.and_then(|old| old.backend_named(&backend.name)))
             });
         let backends = backends.collect::<Result<Vec<_>, _>>();
+        let login = Login::new(key, config, &public_url, issuers.as_deref().unwrap_or_default());
         let fault = match (&config.unavailable, &backends) {
             (Some(why), _) => Some((why.as_str(), BROKEN)),
             (_, Err(why)) => Some((*why, BROKEN)),
             _ if config.backends.is_empty() => Some(("it has no backend", BROKEN)),
             _ if !all_issuers || policies.len() != config.policies.len() => Some(("a reference is missing", BROKEN)),
             _ if issuers.is_none() && !environment.allow_unauthenticated => Some((NEEDS_FLAG, NEEDS_FLAG)),
+            _ if login.is_some() && !environment.has_store => Some((NEEDS_STORE, NEEDS_STORE)),
             _ => None,
         };
         if let Some((why, _)) = fault {
@@ -137,6 +145,7 @@ impl Table {
             config: config.clone(),
             public_url,
             issuers,
+            login,
             engine: Engine::new(config, policies.clone()),
             policies,
             unavailable: fault.map(|(_, public)| public),

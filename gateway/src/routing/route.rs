@@ -12,7 +12,7 @@ use crate::{
         Reason,
         refusal::{Refusal, code},
     },
-    identity::Issuer,
+    identity::{Issuer, Login},
     telemetry::metrics::RouteMetrics,
 };
 
@@ -27,6 +27,8 @@ pub struct Route {
     pub public_url: String,
     /// Absent when callers are anonymous.
     pub issuers: Option<Vec<Arc<Issuer>>>,
+    /// Present when the gateway is the route's authorization server.
+    pub login: Option<Login>,
     pub policies: Vec<Arc<CompiledPolicy>>,
     pub engine: Engine,
     pub backends: Vec<Backend>,

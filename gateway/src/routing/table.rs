@@ -36,6 +36,10 @@ pub struct Table {
 pub enum Found {
     Route(Arc<Route>),
     Metadata(Arc<Route>),
+    /// The authorization server metadata of a route that has a login.
+    LoginMetadata(Arc<Route>),
+    /// One of the login server's endpoints.
+    Login,
 }
 
 impl Table {
@@ -56,6 +60,12 @@ impl Table {
 
     fn lookup(&self, host: &str, path: &str) -> Option<Found> {
         if path.starts_with(WELL_KNOWN) {
+            if path.starts_with(mcpgate_login::PREFIX) {
+                return self.issuers.values().any(|issuer| issuer.login.is_some()).then_some(Found::Login);
+            }
+            if let Some(path) = path.strip_prefix(mcpgate_login::METADATA_PATH) {
+                return self.metadata(host, path).filter(|it| it.login.is_some()).cloned().map(Found::LoginMetadata);
+            }
             return self.metadata(host, path.strip_prefix(METADATA_PATH)?).cloned().map(Found::Metadata);
         }
         let without_slash = || self.by_path.get(host, path.strip_suffix('/')?);
@@ -79,6 +89,16 @@ impl Table {
             (Some(only), None) | (None, Some(only)) => only.as_ref(),
             _ => None,
         }
+    }
+}
+
+impl mcpgate_login::Directory for Table {
+    fn route(&self, key: &str) -> Option<mcpgate_login::Route> {
+        Some(self.routes.get(key).filter(|route| route.unavailable.is_none())?.login.as_ref()?.route.clone())
+    }
+
+    fn issuer(&self, key: &str) -> Option<Arc<mcpgate_login::Issuer>> {
+        self.issuers.get(key)?.login.clone()
     }
 }
 

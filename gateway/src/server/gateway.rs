@@ -83,6 +83,7 @@ impl Gateway {
         connections.spawn_on(gateway.draining.clone().run_until_cancelled_owned(accept), &control);
         admin.into_iter().for_each(|listener| drop(control.spawn(admin::serve(gateway.clone(), listener))));
         control.spawn(housekeeping(gateway.clone(), certificate));
+        control.spawn(maintain_store(gateway.clone()));
         Ok(Self { gateway, address, admin_address, connections, _halt: guard })
     }
 
@@ -133,19 +134,28 @@ impl Drop for Gateway {
 pub struct Configurator(pub(super) Arc<GatewayState>);
 
 impl Configurator {
+    pub(super) fn has_store(&self) -> bool {
+        self.0.store.is_some()
+    }
+
     /// Puts a configuration in force, all at once. `version` names it in audit records. Without session keys, ids are
     /// sealed with a key that only this process has.
     pub fn apply(&self, version: &str, config: &Config) -> Result<(), Rejected> {
         let gateway = &self.0;
         let own_key = gateway.own_key.lock();
         let given = config.session_keys.iter().map(|key| key.expose().as_bytes());
-        let keyring = Keyring::new(given.chain(config.session_keys.is_empty().then_some(own_key.as_slice())));
-        gateway.metrics.config_update(keyring.is_ok());
-        let keyring = keyring.map_err(|_| Rejected("cannot derive a key from a session key"))?;
+        let materials = given.chain(config.session_keys.is_empty().then_some(own_key.as_slice()));
+        let keyring = Keyring::new(materials.clone()).ok().zip(mcpgate_store::Keyring::new(materials).ok());
+        gateway.metrics.config_update(keyring.is_some());
+        let (keyring, store_keys) = keyring.ok_or(Rejected("cannot derive a key from a session key"))?;
+        if let Some(store) = &gateway.store {
+            store.set_keys(store_keys);
+        }
         let old = gateway.table.load_full();
         let environment = Environment {
             public_url: &gateway.public_url,
             allow_unauthenticated: gateway.options.allow_unauthenticated,
+            has_store: gateway.store.is_some(),
             metrics: &gateway.metrics,
         };
         let table = Arc::new(Table::build(&environment, version, config, keyring, old.as_deref()));
@@ -174,5 +184,17 @@ async fn housekeeping(gateway: Arc<GatewayState>, certificate: Option<Arc<Certif
         gateway.tokens.sweep(|serial| issuers.contains(&serial));
         gateway.caches.sweep();
         gateway.budget.sweep();
+    }
+}
+
+/// A task of its own, because a slow store must not hold up the rest of the housekeeping.
+async fn maintain_store(gateway: Arc<GatewayState>) {
+    let Some(store) = &gateway.store else { return };
+    loop {
+        tokio::time::sleep(HOUSEKEEPING).await;
+        let is_used = gateway.table.load().iter().flat_map(|it| it.issuers.values()).any(|it| it.login.is_some());
+        if is_used && let Err(error) = store.maintain().await {
+            tracing::warn!(%error, "cannot save the store's key for the current session key");
+        }
     }
 }

@@ -124,13 +124,19 @@ impl Subscription {
         }
     }
 
-    async fn connect(&self, address: &str, config: Option<&Config>) -> Result<TlsStream<TcpStream>, Interruption> {
+    async fn connect(
+        &self,
+        address: &str,
+        config: Option<&Config>,
+        has_store: bool,
+    ) -> Result<TlsStream<TcpStream>, Interruption> {
         let ca = Tls { ca: Some(read(&self.operator_ca).await?), insecure_skip_verify: false };
         let tls = crate::net::tls::client_config(&ca)
             .map_err(|reason| Interruption::File { path: self.operator_ca.clone(), reason })?;
         let token = Secret::new(read(&self.token_file).await?.trim());
         let hello = Hello { protocol: stream::PROTOCOL, token, name: self.name.clone(), serving: config.is_some() };
-        let greeting = Greeting { hello, features: Features::ALL, request_state: config.map(|it| it.request_state) };
+        let features = if has_store { Features::ALL } else { Features::ALL.without(Features::store()) };
+        let greeting = Greeting { hello, features, request_state: config.map(|it| it.request_state) };
 
         let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
@@ -158,7 +164,8 @@ struct Follower {
 
 impl Follower {
     async fn follow(&mut self, subscription: &Subscription, address: &str) -> Result<Infallible, Interruption> {
-        let connection = timeout(CONNECT_LIMIT, subscription.connect(address, self.config.as_deref())).await??;
+        let connecting = subscription.connect(address, self.config.as_deref(), self.configurator.has_store());
+        let connection = timeout(CONNECT_LIMIT, connecting).await??;
         let mut connection = BufReader::new(connection);
         loop {
             let answer = match decode(&receive(&mut connection).await?) {

@@ -29,6 +29,8 @@ pub struct Metrics {
     key_fetches: Counters,
     config_updates: Counters,
     pub config_stale_seconds: Gauge,
+    login_requests: Counters,
+    store_operations: Counters,
     pub routes: Gauge,
     pub connections: Gauge,
     pub streams: Gauge,
@@ -61,6 +63,8 @@ impl Default for Metrics {
             key_fetches: metric!("key_fetches", "Fetches of issuers' keys, by result"),
             config_updates: metric!("config_updates", "Configurations offered to this gateway, by result"),
             config_stale_seconds: metric!("config_stale_seconds", "Time since an operator was heard; 0 while one is"),
+            login_requests: metric!("login_requests", "Requests to the login endpoints, by step and result"),
+            store_operations: metric!("store_operations", "Reads and writes of the store, by result"),
             routes: metric!("routes", "Routes in the current configuration"),
             connections: metric!("open_connections", "Open client connections"),
             streams: metric!("open_streams", "Open GET and subscriptions/listen streams"),
@@ -91,6 +95,14 @@ impl Metrics {
     pub fn config_update(&self, accepted: bool) {
         let result = if accepted { "accepted" } else { "rejected" };
         self.config_updates.get_or_create(&vec![("result", result.into())]).inc();
+    }
+
+    pub fn login_request(&self, step: &'static str, result: &'static str) {
+        self.login_requests.get_or_create(&vec![("step", step.into()), ("result", result.into())]).inc();
+    }
+
+    pub fn store_operation(&self, result: &'static str) {
+        self.store_operations.get_or_create(&vec![("result", result.into())]).inc();
     }
 
     pub fn key_fetches(&self) -> KeyFetches {

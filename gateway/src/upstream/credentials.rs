@@ -54,7 +54,7 @@ impl GatewayCache for ExchangedTokens {
 }
 
 pub async fn header(context: &RequestContext, backend: &Backend) -> Result<Option<(HeaderName, HeaderValue)>, Failure> {
-    Ok(match (&backend.config.credentials, &context.identity.token) {
+    Ok(match (&backend.config.credentials, context.identity.issuer_token()) {
         (None, _) | (Some(Credentials::Passthrough), None) => None,
         (Some(Credentials::Header { name, value }), _) => {
             Some((name.parse().map_err(|_| unfit())?, sensitive(value.expose())?))
@@ -78,7 +78,7 @@ pub async fn header(context: &RequestContext, backend: &Backend) -> Result<Optio
 
 /// The backend did not take the credential: the next call gets a new one.
 pub fn refused(context: &RequestContext, backend: &Backend) {
-    if let Some(token) = &context.identity.token {
+    if let Some(token) = context.identity.issuer_token() {
         context.cache::<ExchangedTokens>().0.remove(&(backend.state.serial, token.clone()));
     }
 }

@@ -68,7 +68,8 @@ pub fn forwarded<'a>(
     author: Author,
 ) -> impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)> {
     let (route, settings) = (&context.route.config, &backend.config.headers);
-    let may_have_token = matches!(backend.config.credentials, Some(Credentials::Passthrough));
+    let may_have_token = matches!(backend.config.credentials, Some(Credentials::Passthrough))
+        && !context.identity.token.as_deref().is_some_and(mcpgate_login::is_own_token);
     let token = context.identity.token.as_deref().filter(|token| !may_have_token && token.len() >= MIN_TOKEN_BYTES);
     let holds_token = move |value: &HeaderValue| {
         token.is_some_and(|token| {

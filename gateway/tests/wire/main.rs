@@ -14,6 +14,7 @@ mod lifecycle;
 mod limits;
 mod listed;
 mod login;
+mod login_server;
 mod memory;
 mod merged;
 mod merged_servers;

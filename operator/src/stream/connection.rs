@@ -64,7 +64,7 @@ async fn admit(context: &Context, term: &CurrentTerm, socket: TcpStream, peer: S
 
     let (passes_plain_states, serving) = (gateway.passes_plain_states(), gateway.serving);
     let registration = Registration::join(&hub, gateway);
-    let lacks = Features::ALL.without(registration.features).names().join(",");
+    let lacks = Features::ALL.without(registration.features | Features::store()).names().join(",");
     let lacks = (!lacks.is_empty()).then_some(lacks);
     tracing::info!(gateway = registration.name, %peer, lacks, "a gateway connected");
     if passes_plain_states {

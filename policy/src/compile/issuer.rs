@@ -3,7 +3,7 @@
 use mcpgate_crds::{Jwks, McpJwtAuthSpec};
 use serde_json::Value;
 
-use super::{resolver::Resolver, shape, urls};
+use super::{login, resolver::Resolver, shape, urls};
 use crate::{
     config::{Algorithm, Introspection, Issuer, Keys, Reach, Secret},
     diagnostic::{Field, Report},
@@ -43,6 +43,7 @@ pub(super) fn parse(spec: Value, report: &mut Report<'_>) -> Option<McpJwtAuthSp
             (!text.is_empty()).then_some(()).ok_or("must not be empty")
         });
     }
+    login::check(&spec, report);
     (!report.has_errors()).then_some(spec)
 }
 
@@ -79,6 +80,8 @@ pub(super) fn resolve(spec: &McpJwtAuthSpec, resolver: &mut Resolver<'_>) -> Opt
         let client_secret = resolver.credential(&at.key("clientSecretRef"), &introspection.client_secret_ref)?;
         Some(Introspection { url: url?, client_id: introspection.client_id.clone(), client_secret })
     });
+    let discovery = if let Some(Keys::Discovery(urls)) = &keys { Some(urls.as_slice()) } else { None };
+    let login = keys.as_ref().and_then(|_| login::resolve(spec, discovery, resolver));
     if resolver.report.has_errors() {
         return None;
     }
@@ -98,6 +101,7 @@ pub(super) fn resolve(spec: &McpJwtAuthSpec, resolver: &mut Resolver<'_>) -> Opt
         subject_claims: spec.subject_claims.clone().filter(|claims| *claims != ["sub"]).unwrap_or_default(),
         group_claims: spec.group_claims.clone().unwrap_or_else(|| vec!["groups".into()]),
         introspection,
+        login,
         tls: tls?,
         bearer,
         reach,
@@ -120,14 +124,7 @@ fn keys(spec: &McpJwtAuthSpec, resolver: &mut Resolver<'_>) -> Option<Keys> {
             if spec.introspection.is_some() && resolver.reach(insecure).check(issuer).is_err() {
                 return Some(Keys::Inline(Secret::new(r#"{"keys":[]}"#)));
             }
-            let url = urls::parse(&resolver.url(&at.key("issuer"), issuer)?).ok()?;
-            let (origin, path) = (url.origin().ascii_serialization(), url.path().trim_end_matches('/'));
-            let mut documents = vec![
-                format!("{origin}{path}/.well-known/openid-configuration"),
-                format!("{origin}/.well-known/oauth-authorization-server{path}"),
-            ];
-            documents.extend((!path.is_empty()).then(|| format!("{origin}/.well-known/openid-configuration{path}")));
-            Some(Keys::Discovery(documents))
+            urls::discovery_documents(&resolver.url(&at.key("issuer"), issuer)?).map(Keys::Discovery)
         }
     }
 }

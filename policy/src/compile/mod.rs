@@ -10,6 +10,7 @@ mod headers;
 mod issuer;
 mod kubernetes;
 mod lint;
+mod login;
 mod object;
 mod parts;
 mod policy;

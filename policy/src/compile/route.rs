@@ -67,7 +67,7 @@ pub(super) fn check_path(path: &str) -> Result<(), &'static str> {
     }
 }
 
-fn check_hostname(name: &str) -> Result<(), &'static str> {
+pub(super) fn check_hostname(name: &str) -> Result<(), &'static str> {
     let plain = name.len() <= 253 && !name.contains('*') && !name.ends_with('.');
     match Host::parse(name) {
         Ok(host) if plain && host.to_string() == name => Ok(()),
@@ -227,6 +227,11 @@ fn auth(spec: &McpRouteSpec, issuers: &BTreeMap<String, Arc<Issuer>>, resolver: 
             Ok(key) => keys.push(key),
             Err(complaint) => resolver.report.unresolved(&Field::spec().key("authRefs").index(index), complaint),
         }
+    }
+    let mut logins = keys.iter().filter(|key| issuers.get(*key).is_some_and(|issuer| issuer.login.is_some()));
+    if let (Some(first), Some(second)) = (logins.next(), logins.next()) {
+        let warning = format!("a route has one login, so people log in through {first} and not through {second}");
+        resolver.report.warn(&Field::spec().key("authRefs"), warning);
     }
     (!resolver.report.has_errors()).then_some(Auth::Issuers(keys))
 }

@@ -36,6 +36,18 @@ pub(super) fn parse_confidential(text: &str, allow_insecure_http: bool) -> Resul
     }
 }
 
+/// Where an issuer's discovery document may be, in the order to try.
+pub(super) fn discovery_documents(issuer: &str) -> Option<Vec<String>> {
+    let url = parse(issuer).ok()?;
+    let (origin, path) = (url.origin().ascii_serialization(), url.path().trim_end_matches('/'));
+    let mut documents = vec![
+        format!("{origin}{path}/.well-known/openid-configuration"),
+        format!("{origin}/.well-known/oauth-authorization-server{path}"),
+    ];
+    documents.extend((!path.is_empty()).then(|| format!("{origin}/.well-known/openid-configuration{path}")));
+    Some(documents)
+}
+
 /// Whether the URL's host, alone or with its port, matches one of the patterns.
 pub(super) fn is_listed(url: &Url, patterns: &[String]) -> bool {
     let host = url.host_str().unwrap_or_default().trim_end_matches('.');

@@ -1,5 +1,7 @@
 //! A resolved `McpJwtAuth`.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Secret, Tls};
@@ -23,6 +25,8 @@ pub struct Issuer {
     pub subject_claims: Vec<String>,
     pub group_claims: Vec<String>,
     pub introspection: Option<Introspection>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub login: Option<Login>,
     pub tls: Tls,
     /// Sent with requests for the discovery document and the keys.
     pub bearer: Option<Secret>,
@@ -46,6 +50,23 @@ pub struct Introspection {
     pub url: String,
     pub client_id: String,
     pub client_secret: Secret,
+}
+
+/// The gateway as an OpenID client of the issuer.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Login {
+    pub client_id: String,
+    pub client_secret: Option<Secret>,
+    pub scopes: Vec<String>,
+    pub extra_parameters: BTreeMap<String, String>,
+    pub access_token_seconds: u64,
+    /// Absent for any host.
+    pub redirect_hosts: Option<Vec<String>>,
+    /// Discovery documents, to be tried in this order.
+    pub discovery: Vec<String>,
+    /// Where they may point.
+    pub reach: Reach,
 }
 
 /// The URLs that an object may make the gateway dial.

@@ -24,7 +24,7 @@ impl Requirements {
         revise(
             &mut next.issuers,
             &update.issuers,
-            |it, issuer| matches!(it, Fallback::CloseIssuer(uses) if uses(issuer)),
+            |it, issuer| matches!(it, Fallback::CloseIssuer(uses) | Fallback::Store(uses) if uses(issuer)),
         );
         revise(&mut next.routes, &update.routes, |it, route| matches!(it, Fallback::CloseRoute(uses) if uses(route)));
         revise(
@@ -64,7 +64,7 @@ impl Requirements {
 
     /// The config for a gateway that knows only these features. It is borrowed if nothing had to change.
     pub fn downgrade<'a>(&self, config: &'a Config, known: Features) -> Cow<'a, Config> {
-        let mut downgraded = Cow::Borrowed(config);
+        let (mut downgraded, known) = (Cow::Borrowed(config), known | Features::store());
         let (issuers, policies) = (unknown(&self.issuers, known), unknown(&self.policies, known));
         if !issuers.is_empty() || !policies.is_empty() || !unknown(&self.routes, known).is_empty() {
             let downgraded = downgraded.to_mut();

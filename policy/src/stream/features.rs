@@ -13,6 +13,7 @@ use crate::{
 };
 
 const REQUEST_STATE: &str = "requestState";
+const LOGIN: &str = "login";
 
 /// Everything that was added to the config after release 4e69418. Gateways announce these names, so none may change.
 pub const FEATURES: &[Feature] = &[
@@ -67,6 +68,27 @@ pub const FEATURES: &[Feature] = &[
             }
         }),
     },
+    Feature {
+        name: LOGIN,
+        fields: &[
+            "Issuer.login",
+            "Login.clientId",
+            "Login.clientSecret",
+            "Login.scopes",
+            "Login.extraParameters",
+            "Login.accessTokenSeconds",
+            "Login.redirectHosts",
+            "Login.discovery",
+            "Login.reach",
+        ],
+        fallback: Fallback::Omit(|config| {
+            if config.issuers.values().any(|issuer| issuer.login.is_some()) {
+                let with_login = config.to_mut().issuers.values_mut().filter(|issuer| issuer.login.is_some());
+                with_login.for_each(|issuer| Arc::make_mut(issuer).login = None);
+            }
+        }),
+    },
+    Feature { name: "store", fields: &[], fallback: Fallback::Store(|issuer| issuer.login.is_some()) },
 ];
 
 const _: () = assert!(FEATURES.len() < u64::BITS as usize, "Features has one bit for each");
@@ -91,6 +113,9 @@ pub(super) enum Fallback {
     /// The function takes the feature out, and nothing closes. Only for a feature that no resource relies on to
     /// restrict access.
     Omit(fn(&mut Cow<'_, Config>)),
+    /// A gateway announces this only if it has a store. One that has none gets the config as it is, and closes the
+    /// routes that need a store itself. The function says whether an issuer needs one.
+    Store(fn(&Issuer) -> bool),
 }
 
 fn omit_cluster_addresses(config: &mut Cow<'_, Config>) {
@@ -118,6 +143,17 @@ impl Features {
 
     pub(super) fn matching(test: impl Fn(&Feature) -> bool) -> Self {
         Self(FEATURES.iter().enumerate().filter(|(_, feature)| test(feature)).map(|(bit, _)| 1 << bit).sum())
+    }
+
+    /// The one feature that depends on a gateway's flags, and not on its release.
+    pub fn store() -> Self {
+        Self::matching(|feature| matches!(feature.fallback, Fallback::Store(_)))
+    }
+
+    /// Whether a gateway with these features could have a store, but has none, and `needed` includes it.
+    pub fn lacks_store_for(self, needed: Self) -> bool {
+        let is_missing = needed.without(self).0 & Self::store().0 != 0;
+        is_missing && self.iter().any(|feature| feature.name == LOGIN)
     }
 
     pub fn is_empty(self) -> bool {

@@ -12,6 +12,7 @@ mod diagnostics;
 mod generate;
 mod groups;
 mod growth;
+mod login;
 mod names;
 mod properties;
 mod references;

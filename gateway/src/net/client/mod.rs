@@ -3,6 +3,7 @@
 
 mod fetch;
 mod pool;
+mod public;
 
 use std::{
     hash::{Hash, Hasher},
@@ -28,6 +29,7 @@ use tokio::{
 pub use fetch::Fetch;
 use pool::Connection;
 pub use pool::{Lease, sweep};
+pub use public::PublicClient;
 
 use super::{body::Body, tls};
 

@@ -6,7 +6,7 @@ mod signer;
 
 use std::time::Duration;
 
-pub use client::Call;
+pub use client::{Call, Reply};
 use mcpgate_gateway::{Gateway, Options};
 use mcpgate_policy::{Environment, Object, config::Config};
 pub use serde_json::{Value, json};

@@ -1,0 +1,96 @@
+//! Handing requests to the login server, and auditing what it did with them.
+
+use std::{net::IpAddr, sync::Arc};
+
+use http::{Method, Request, Response, StatusCode, request};
+use mcpgate_login::{Event, MAX_BODY_BYTES};
+use mcpgate_policy::Caller;
+
+use crate::{
+    base::{clip, may_warn, refusal::Refusal},
+    context::GatewayState,
+    net::{
+        self,
+        body::Body,
+        response::{Answer, refusal_response},
+    },
+    routing::{Route, Table},
+    telemetry::audit_record::Record,
+};
+
+/// The authorization server metadata of a route that has a login.
+pub fn metadata(gateway: &GatewayState, route: &Route, method: &Method) -> Response<Body> {
+    let answer = route.check_available().and_then(|()| {
+        let (server, login) = gateway.login.as_ref().zip(route.login.as_ref()).ok_or_else(unavailable)?;
+        Ok(server.metadata(&login.route, method).map(Body::whole))
+    });
+    answer.unwrap_or_else(|refusal| refusal_response(refusal, None))
+}
+
+/// Serves a request under `/.well-known/mcpgate/`.
+pub async fn serve(
+    gateway: Arc<GatewayState>,
+    head: request::Parts,
+    body: &mut Body,
+    source: IpAddr,
+) -> Response<Body> {
+    let answer = async {
+        net::request::check_head(&head, &gateway.options.limits)?;
+        // The login server refuses a body that is over its limit, so the rest need not be read.
+        let read = tokio::time::timeout(gateway.options.limits.body_timeout, body.read(MAX_BODY_BYTES)).await;
+        let Ok(Ok(read)) = read else {
+            *body = Body::default();
+            return Err(Refusal::invalid("The request body broke off, or did not arrive in time"));
+        };
+        let request = Request::from_parts(head, read.bytes.to_vec());
+        // A task of its own: a client that hangs up must not stop a refresh halfway.
+        tokio::spawn(handle(gateway, request, source)).await.map_err(|_| unavailable())?
+    };
+    answer.await.unwrap_or_else(|refusal| refusal_response(refusal, None))
+}
+
+async fn handle(gateway: Arc<GatewayState>, request: mcpgate_login::Request, source: IpAddr) -> Answer {
+    let (server, table) = gateway.login.as_ref().zip(gateway.table.load_full()).ok_or_else(unavailable)?;
+    let (response, event) = server.handle(&request, source, &*table).await;
+    gateway.metrics.login_request(event.step, event.refusal.as_ref().map_or("ok", |(reason, _)| reason));
+    if let Some((reason, detail)) = &event.refusal
+        && response.status().is_server_error()
+        && may_warn()
+    {
+        tracing::warn!(route = event.route, step = event.step, reason, detail = clip(detail), "a login failed");
+    }
+    audit(&gateway, &table, event, source);
+    Ok(response.map(Body::whole))
+}
+
+/// Records each refusal on a route, and each step in which a person takes part.
+fn audit(gateway: &GatewayState, table: &Table, event: Event, source: IpAddr) {
+    let Some((log, key)) = gateway.audit.as_ref().zip(event.route.as_ref()) else { return };
+    let issuer = table.routes.get(key).and_then(|route| route.login.as_ref()).map(|login| &login.issuer);
+    let caller = event.claims.zip(issuer).map(|(claims, issuer)| Caller::of_issuer(claims, &issuer.config));
+    if caller.is_none() && event.refusal.is_none() {
+        return;
+    }
+    let record = Record {
+        id: fastrand::u128(..),
+        route: key,
+        caller: caller.as_ref(),
+        method: &format!("login/{}", event.step),
+        name: event.client.as_deref(),
+        verdict: if event.refusal.is_some() { "deny" } else { "allow" },
+        reason: event.refusal.as_ref().map_or("authenticated", |(reason, _)| reason),
+        decision: None,
+        config_version: &table.version,
+        source,
+        backend: None,
+        detail: event.refusal.as_ref().map(|(_, detail)| detail.as_str()),
+        trace_id: None,
+        dry_run: None,
+        arguments: None,
+    };
+    log.append(|out| record.write(out));
+}
+
+fn unavailable() -> Refusal {
+    Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, "No one can log in here, because the gateway has no store")
+}
