@@ -16,11 +16,11 @@ export function routeTo(servers, spec) {
   return route("team/main", { path: "/mcp", backends, ...spec });
 }
 
-/** `resources` is given the public origin. */
-export async function startGateways(resources, flags = []) {
+/** `resources` is given the public origin. With `tls`, a key and a certificate for localhost, the balancer serves https there. */
+export async function startGateways(resources, flags = [], tls = undefined) {
   const ports = [freePort(), freePort()];
   let turn = 0;
-  const { url: origin } = await listen((incoming, outgoing) => {
+  const balancer = await listen((incoming, outgoing) => {
     const { method, url: path, headers } = incoming;
     const onward = http.request({ host: "127.0.0.1", port: ports[turn++ % 2], method, path, headers, agent: false }, (answer) => {
       outgoing.writeHead(answer.statusCode, answer.headers).flushHeaders();
@@ -28,7 +28,8 @@ export async function startGateways(resources, flags = []) {
     });
     outgoing.on("close", () => onward.destroy());
     pipeline(incoming, onward.on("error", () => outgoing.destroy()), () => {});
-  });
+  }, tls);
+  const origin = tls ? `https://localhost:${balancer.port}` : balancer.url;
 
   const [file, key] = [join(tempDir(), "resources.yaml"), tempFile(randomBytes(32).toString("hex"))];
   function apply(objects) {
