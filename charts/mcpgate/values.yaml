@@ -101,6 +101,32 @@ gateway:
   topologySpreadConstraints: []
   priorityClassName: ""
 
+# The Redis or Valkey that gateways share. Logins need one: set url or bundled.
+store:
+  # redis://[USER@]HOST[:PORT][/DATABASE], or rediss:// for TLS.
+  url: ""
+  # {name, key} of a Secret in the install namespace. The key is "password" by default. A bundled store needs none.
+  passwordSecretRef: {}
+  # {name, key} of the PEM certificates that verify a rediss:// store. The key is "ca.crt" by default.
+  caSecretRef: {}
+  # Runs one Valkey with a password, a NetworkPolicy and a volume.
+  bundled: false
+  valkey:
+    image: docker.io/valkey/valkey:9.1-alpine
+    # Empty: the cluster's default class. Neither this nor the size can be changed by an upgrade.
+    storageClassName: ""
+    storageSize: 2Gi
+    # Records get half of limits.memory.
+    resources:
+      requests: {cpu: 50m, memory: 128Mi}
+      limits: {memory: 512Mi}
+    podAnnotations: {}
+    podLabels: {}
+    nodeSelector: {}
+    tolerations: []
+    affinity: {}
+    priorityClassName: ""
+
 ingress:
   enabled: false
   className: ""

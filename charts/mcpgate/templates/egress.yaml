@@ -42,7 +42,7 @@ ports:
 {{ include "mcpgate.egressPolicy" (list . "gateway") }}
   egress:
     - {{ include "mcpgate.dnsRule" . | indent 6 | trim }}
-    # The operator and the backends.
+    # The operator, the bundled store and the backends.
     - to:
         {{- if .Values.watchNamespaces }}
         - namespaceSelector:

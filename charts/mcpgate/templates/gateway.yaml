@@ -2,6 +2,7 @@
 {{- $values := .Values.gateway -}}
 {{- /* `helm upgrade --reuse-values` leaves out the defaults that the old chart lacked. */ -}}
 {{- $savedConfigSeconds := dig "savedConfigMaxAgeSeconds" 86400 $values -}}
+{{- $store := include "mcpgate.store" . | fromJson -}}
 # It is bound to no role. Its tokens prove to the operator, and to no one else, that a pod is a gateway.
 apiVersion: v1
 kind: ServiceAccount
@@ -81,13 +82,26 @@ spec:
             - --tls-cert=/var/run/mcpgate/tls/tls.crt
             - --tls-key=/var/run/mcpgate/tls/tls.key
             {{- end }}
+            {{- with $store.url }}
+            - {{ print "--store-url=" . | quote }}
+            {{- end }}
+            {{- if $store.ca }}
+            - --store-ca-file=/var/run/mcpgate/store/ca.crt
+            {{- end }}
             {{- include "mcpgate.sizing" $values | trim | nindent 12 }}
             {{- range $values.extraArgs }}
             - {{ quote . }}
             {{- end }}
-          {{- with $values.extraEnv }}
+          {{- if or $store.password $values.extraEnv }}
           env:
+            {{- with $store.password }}
+            - name: MCPGATE_STORE_PASSWORD
+              valueFrom:
+                secretKeyRef: {{ toJson . }}
+            {{- end }}
+            {{- with $values.extraEnv }}
             {{- toYaml . | nindent 12 }}
+            {{- end }}
           {{- end }}
           ports:
             - {name: mcp, containerPort: 8080, protocol: TCP}
@@ -99,6 +113,9 @@ spec:
             {{- end }}
             {{- if $values.tlsSecretName }}
             - {name: tls, mountPath: /var/run/mcpgate/tls, readOnly: true}
+            {{- end }}
+            {{- if $store.ca }}
+            - {name: store-ca, mountPath: /var/run/mcpgate/store, readOnly: true}
             {{- end }}
             {{- with $values.extraVolumeMounts }}
             {{- toYaml . | nindent 12 }}
@@ -118,6 +135,12 @@ spec:
         {{- with $values.tlsSecretName }}
         - name: tls
           secret: {secretName: {{ quote . }}}
+        {{- end }}
+        {{- with $store.ca }}
+        - name: store-ca
+          secret:
+            secretName: {{ quote .name }}
+            items: [{key: {{ quote .key }}, path: ca.crt}]
         {{- end }}
         {{- with $values.extraVolumes }}
         {{- toYaml . | nindent 8 }}
