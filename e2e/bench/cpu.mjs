@@ -19,6 +19,7 @@ const SUBJECTS = {
   tls: gateway({ tls }),
   two: gateway({ workers: 2 }),
   crowd: gateway(),
+  login: gateway({ login: true }),
   ...Object.fromEntries(Object.entries(POLICIES).map(([name, policies]) => [name, gateway({ policies })])),
 };
 
@@ -33,6 +34,7 @@ const CASES = [
   ["call, 10,000 rules", "many", "call", { call: 1.25 }],
   ["call, 10,000 tokens", "crowd", "call", { call: 1.25 }],
   ["call, a new token", "crowd", "call", { call: null }],
+  ["call, the gateway's own token", "login", "call", { call: 1.1 }],
   ["call, CEL on arguments", "celArguments", "call", { call: null }],
   ["call, Cedar on arguments", "cedarArguments", "call", { call: null }],
   ["call, two workers", "two", "call", { call: null }],
@@ -72,7 +74,7 @@ async function prepare(name, subject, path) {
     };
   }
   const callers = [];
-  for (const each of name.includes("tokens") ? tokens : [token]) callers.push(await withSession(subject, path, each));
+  for (const each of name.includes("tokens") ? tokens : [subject.issuedToken ?? token]) callers.push(await withSession(subject, path, each));
   const steady = script(path, callers);
   await load(subject, steady, 1);
   return () => load(subject, steady, SECONDS_EACH);

@@ -3,11 +3,13 @@ import assert from "node:assert/strict";
 import { chmodSync, readFileSync, readdirSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { request } from "../../lib/http.mjs";
+import { logIn, startLoginProvider } from "../../lib/login.mjs";
 import { MCPGATE, freePort, run, start, tempDir, tempFile } from "../../lib/processes.mjs";
-import { AUDIENCE, ISSUER, JWKS, corp, policy, route } from "../../lib/resources.mjs";
+import { AUDIENCE, ISSUER, JWKS, SYSTEM, auth, corp, policy, route } from "../../lib/resources.mjs";
 import { eventually } from "../../lib/wait.mjs";
+import { signIn } from "../../wire/lib/provider.mjs";
 import { memoryCap } from "./cap.mjs";
-import { CALL_RESULT, POLICIES, SERVICES, listResult, range } from "./workload.mjs";
+import { CALL_RESULT, GROUPS, POLICIES, SERVICES, listResult, range } from "./workload.mjs";
 
 export const PATHS = ["call", "list", "sse", "long", "varied"];
 
@@ -109,19 +111,25 @@ export function startEnvoy(backend) {
   return subject("envoy", port, [join(process.env.CACHE, "envoy/bin/envoy"), ...flags]);
 }
 
-export async function startGateway(backend, { policies = POLICIES.glob, audit = "off", tls, workers = 1, paths = PATHS, routes = [], memoryCap: capBytes } = {}) {
+/** With `login`, the routes also have an issuer with a login, and `issuedToken` is a token of the gateway's own for `/call`. */
+export async function startGateway(backend, { policies = POLICIES.glob, audit = "off", tls, workers = 1, paths = PATHS, routes = [], login = false, memoryCap: capBytes } = {}) {
   const [port, admin, file] = [freePort(), `127.0.0.1:${freePort()}`, join(tempDir(), "resources.yaml")];
+  const publicUrl = `http://127.0.0.1:${port}`;
+  const issuers = [corp];
+  if (login) issuers.push(auth(`${SYSTEM}/login`, await startLoginProvider(`${publicUrl}/.well-known/mcpgate/callback/${SYSTEM}/login`, GROUPS)));
+  const authRefs = issuers.map(({ metadata: { namespace, name } }) => ({ namespace, name }));
   function apply(specs) {
-    const ownRoutes = paths.map((path) => route(`team/${path}`, { path: `/${path}` }, { url: `http://127.0.0.1:${backend.port}/${path}` }));
-    const objects = [corp, ...ownRoutes, ...routes, ...specs.map((spec, index) => policy(`team/p${index}`, { targetRefs: undefined, ...spec }))];
+    const ownRoutes = paths.map((path) => route(`team/${path}`, { path: `/${path}`, authRefs }, { url: `http://127.0.0.1:${backend.port}/${path}` }));
+    const objects = [...issuers, ...ownRoutes, ...routes, ...specs.map((spec, index) => policy(`team/p${index}`, { targetRefs: undefined, ...spec }))];
     renameSync(tempFile(objects.map((object) => JSON.stringify(object)).join("\n---\n")), file);
   }
   apply(policies);
-  const addresses = ["--listen", `127.0.0.1:${port}`, "--admin-listen", admin];
+  const addresses = ["--listen", `127.0.0.1:${port}`, "--admin-listen", admin, ...(login ? ["--public-url", publicUrl] : [])];
   const flags = ["--workers", workers, "--audit-log", audit, ...(tls ? ["--tls-cert", tls.cert, "--tls-key", tls.key] : [])];
   const options = { cores: workers > 1 ? "0,1" : "0", scheme: tls ? "https" : "http" };
   const cap = capBytes && memoryCap(capBytes);
   const running = await subject("mcpgate", port, [...(cap?.command ?? []), MCPGATE, "serve", "-f", file, ...addresses, ...flags], options);
   const stop = (...how) => running.stop(...how).finally(cap?.remove);
-  return { ...running, stop, admin: `http://${admin}`, apply };
+  const issuedToken = login ? (await logIn(`${publicUrl}/call`, (url) => signIn(url, "user0@example.com"))).tokens.access_token : undefined;
+  return { ...running, stop, admin: `http://${admin}`, apply, issuedToken };
 }

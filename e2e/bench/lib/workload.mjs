@@ -6,8 +6,8 @@ export const SERVICES = range(20);
 export const ALLOWED = "svc19_tool3";
 export const DENIED = "svc18_tool3";
 
-const groups = SERVICES.filter((service) => service % 2).map((service) => `team${service}`);
-export const callerToken = (number = 0) => token({ sub: `user${number}@example.com`, groups, scope: "mcp" });
+export const GROUPS = SERVICES.filter((service) => service % 2).map((service) => `team${service}`);
+export const callerToken = (number = 0) => token({ sub: `user${number}@example.com`, groups: GROUPS, scope: "mcp" });
 
 const message = (fields) => JSON.stringify({ jsonrpc: "2.0", id: 1, ...fields });
 export const callOf = (name) => message({ method: "tools/call", params: { name, arguments: { query: "weather in Lisbon", limit: 10 } } });
