@@ -36,7 +36,7 @@ pub async fn show(context: &mut Context<'_>, request: &Request, route: &Route) -
     let client_id = query.require("client_id")?;
     context.event.client = Some(client_id.into());
     let challenge = check_request(&query, route)?;
-    let scopes = scope::requested(&settings.scopes, query.get("scope").unwrap_or_default())?;
+    let scopes = scope::requested(route, query.get("scope").unwrap_or_default())?;
     let client = Client::find(client_id, route, context.documents, context.now).await?;
     let redirect = client.redirect(query.get("redirect_uri"))?;
     redirect.check_host(settings.redirect_hosts.as_deref())?;

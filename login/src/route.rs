@@ -12,6 +12,8 @@ pub struct Route {
     /// The audience of the route's tokens, and this server's issuer identifier for it.
     pub public_url: String,
     pub scopes_supported: Vec<String>,
+    /// The scopes that the route's policies can ask a client for.
+    pub step_up_scopes: Vec<String>,
     /// Whether a backend gets the issuer's access token, or one that is exchanged for it.
     pub forwards_tokens: bool,
     pub issuer: Arc<Issuer>,

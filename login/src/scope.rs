@@ -3,7 +3,7 @@
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use serde_json::Value;
 
-use crate::{Claims, failure::Failure, oauth::Tokens};
+use crate::{Claims, Route, failure::Failure, oauth::Tokens};
 
 /// The scope that decides approvals. Agents hold MCP clients' tokens, so no such token may have it.
 const APPROVE: &str = "mcpgate:approve";
@@ -13,14 +13,17 @@ pub fn is_for_clients(scope: &str) -> bool {
     !scope.eq_ignore_ascii_case(APPROVE)
 }
 
-/// The scopes to ask the issuer for: the configured ones, then the client's.
-pub fn requested(configured: &[String], parameter: &str) -> Result<Vec<String>, Failure> {
+/// The scopes to ask the issuer for: the configured ones, then those of the client's that the route knows. Any other
+/// could change what the ID token claims, or make the issuer refuse the login.
+pub fn requested(route: &Route, parameter: &str) -> Result<Vec<String>, Failure> {
     let is_allowed = |byte: u8| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\';
     if parameter.len() > MAX_BYTES || !parameter.bytes().all(is_allowed) {
         return Err(Failure::new("invalid_scope", format!("The scope is malformed, or over {MAX_BYTES} bytes.")));
     }
     let mut scopes = Vec::<String>::new();
-    for scope in configured.iter().map(String::as_str).chain(parameter.split_ascii_whitespace()) {
+    let is_known = |scope: &&str| route.scopes_supported.iter().chain(&route.step_up_scopes).any(|it| it == *scope);
+    let wanted = parameter.split_ascii_whitespace().filter(is_known);
+    for scope in route.issuer.settings.scopes.iter().map(String::as_str).chain(wanted) {
         if is_for_clients(scope) && !scopes.iter().any(|known| known == scope) {
             scopes.push(scope.into());
         }

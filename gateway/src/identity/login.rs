@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use http::Method;
 use mcpgate_login::{AccessToken, Claims, HttpClient, Request, Response, Settings, Verifier, VerifyError};
-use mcpgate_policy::config;
+use mcpgate_policy::{CompiledPolicy, config};
 use mcpgate_store::Keyring;
 
 use super::{
@@ -24,7 +24,13 @@ pub struct Login {
 
 impl Login {
     /// Nothing if none of the route's issuers has a `login`. If several have, the first counts.
-    pub fn new(key: &str, config: &config::Route, public_url: &str, issuers: &[Arc<Issuer>]) -> Option<Self> {
+    pub fn new(
+        key: &str,
+        config: &config::Route,
+        public_url: &str,
+        issuers: &[Arc<Issuer>],
+        policies: &[Arc<CompiledPolicy>],
+    ) -> Option<Self> {
         use config::Credentials::{Passthrough, TokenExchange};
         let (issuer, login) = issuers.iter().find_map(|issuer| Some((issuer.clone(), issuer.login.clone()?)))?;
         let forwards = |backend: &config::Backend| matches!(backend.credentials, Some(Passthrough | TokenExchange(_)));
@@ -32,6 +38,7 @@ impl Login {
             key: key.into(),
             public_url: public_url.into(),
             scopes_supported: config.scopes_supported.clone(),
+            step_up_scopes: policies.iter().flat_map(|policy| policy.step_up_scopes()).cloned().collect(),
             forwards_tokens: config.backends.iter().any(forwards),
             issuer: login,
         };

@@ -125,7 +125,7 @@ impl Table {
                 Backend::new(index, backend, old.and_then(|old| old.backend_named(&backend.name)))
             });
         let backends = backends.collect::<Result<Vec<_>, _>>();
-        let login = Login::new(key, config, &public_url, issuers.as_deref().unwrap_or_default());
+        let login = Login::new(key, config, &public_url, issuers.as_deref().unwrap_or_default(), &policies);
         let fault = match (&config.unavailable, &backends) {
             (Some(why), _) => Some((why.as_str(), BROKEN)),
             (_, Err(why)) => Some((*why, BROKEN)),

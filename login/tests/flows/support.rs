@@ -146,6 +146,7 @@ impl World {
             key: "team/route".into(),
             public_url: "https://gate.example/mcp".into(),
             scopes_supported: Vec::new(),
+            step_up_scopes: Vec::new(),
             forwards_tokens: false,
             issuer: issuer("team/auth", &mock),
         };

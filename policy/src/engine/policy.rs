@@ -32,6 +32,11 @@ impl CompiledPolicy {
         }
     }
 
+    /// The scopes that a step-up by this policy can ask a client for.
+    pub fn step_up_scopes(&self) -> impl Iterator<Item = &String> {
+        self.source.rules.iter().filter(|rule| rule.step_up && !self.source.dry_run).flat_map(|rule| &rule.scopes)
+    }
+
     pub(super) fn vote(&self, facts: &Facts<'_>) -> Option<Vote<'_>> {
         if self.closed {
             return Some(Vote { stance: Stance::Deny, reason: Reason::BrokenPolicy, rule: None, scopes: &[] });

@@ -52,7 +52,7 @@ async fn log_in_call_refresh_and_revoke(world: &World) {
     let expected = json!({
         "client_id": "gateway", "code_challenge_method": "S256", "response_type": "code",
         "redirect_uri": "https://mcp.example.com/.well-known/mcpgate/callback/team/auth",
-        "scope": "openid profile email offline_access files",
+        "scope": "openid profile email offline_access",
     });
     assert_eq!(json!(asked), expected);
 
@@ -158,7 +158,11 @@ async fn policies_see_the_id_tokens_claims_and_the_mcp_client() {
 
 #[tokio::test]
 async fn a_token_has_only_the_scopes_that_the_issuer_granted() {
-    let world = World::with(|it| it.auth["login"]["scopes"] = json!(["openid"])).await;
+    let world = World::with(|it| {
+        it.auth["login"]["scopes"] = json!(["openid"]);
+        it.route["scopesSupported"] = json!(["read", "admin", "never-granted", "mcpgate:approve"]);
+    })
+    .await;
     let scope = async |asked| world.log_in(&[("scope", asked)]).await.answer["scope"].take();
     assert_eq!(scope("read never-granted mcpgate:approve").await, "openid read");
     world.issuer.state().answer = json!({"scope": "openid mcpgate:approve"});
@@ -168,6 +172,19 @@ async fn a_token_has_only_the_scopes_that_the_issuer_granted() {
     world.issuer.state().answer["access_token"] = KEY.sign(&json!({"scope": "openid read"})).into();
     assert_eq!(scope("read admin").await, "openid read");
     assert_page(&world.authorize(&[("scope", "a\"b")]).await, "invalid_scope");
+}
+
+#[tokio::test]
+async fn the_issuer_is_asked_only_for_scopes_that_the_route_knows() {
+    let rule = |scope: &str, step_up: bool| json!({"effect": "allow", "subjects": ["*"], "tools": [scope], "scopes": [scope], "stepUp": step_up});
+    let world = World::with(|it| {
+        it.auth["login"]["scopes"] = json!(["openid"]);
+        it.route["scopesSupported"] = json!(["read", "unwanted"]);
+        it.policy = json!({"rules": [rule("write", true), rule("admin", false)]});
+    })
+    .await;
+    let wanted = "microprofile-jwt read READ offline_access admin write";
+    assert_eq!(query(&world.browser().consent(&[("scope", wanted)]).await)["scope"], "openid read write");
 }
 
 #[tokio::test]
