@@ -1,13 +1,13 @@
 //! Handing requests to the login server, and auditing what it did with them.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use http::{Method, Request, Response, StatusCode, request};
 use mcpgate_login::{Event, MAX_BODY_BYTES};
 use mcpgate_policy::Caller;
 
 use crate::{
-    base::{clip, may_warn, refusal::Refusal},
+    base::{budget::Charge, clip, may_warn, refusal::Refusal},
     context::GatewayState,
     net::{
         self,
@@ -17,6 +17,11 @@ use crate::{
     routing::{Route, Table},
     telemetry::audit_record::Record,
 };
+
+/// A body up to this size is not charged to the memory budget, so large ones cannot crowd out refreshes.
+const FREE_BYTES: usize = 4 << 10;
+/// All login requests use one caller's share. With a share for each address, strangers could take the whole budget.
+const PAYER: &str = "login requests";
 
 /// The authorization server metadata of a route that has a login.
 pub fn metadata(gateway: &GatewayState, route: &Route, method: &Method) -> Response<Body> {
@@ -36,15 +41,18 @@ pub async fn serve(
 ) -> Response<Body> {
     let answer = async {
         net::request::check_head(&head, &gateway.options.limits)?;
-        // The login server refuses a body that is over its limit, so the rest need not be read.
-        let read = tokio::time::timeout(gateway.options.limits.body_timeout, body.read(MAX_BODY_BYTES)).await;
-        let Ok(Ok(read)) = read else {
+        let Ok(read) = tokio::time::timeout(gateway.options.limits.body_timeout, read_body(&gateway, body)).await else {
             *body = Body::default();
-            return Err(Refusal::invalid("The request body broke off, or did not arrive in time"));
+            return Err(Refusal::invalid("The request body did not arrive in time"));
         };
-        let request = Request::from_parts(head, read.bytes.to_vec());
+        let (bytes, charge) = read?;
+        let request = Request::from_parts(head, bytes);
         // A task of its own: a client that hangs up must not stop a refresh halfway.
-        tokio::spawn(handle(gateway, request, source)).await.map_err(|_| unavailable())?
+        let task = tokio::spawn(async move {
+            let _charge = charge;
+            handle(gateway, request, source).await
+        });
+        task.await.map_err(|_| unavailable())?
     };
     answer.await.unwrap_or_else(|refusal| refusal_response(refusal, None))
 }
@@ -89,6 +97,21 @@ fn audit(gateway: &GatewayState, table: &Table, event: Event, source: IpAddr) {
         arguments: None,
     };
     log.append(|out| record.write(out));
+}
+
+/// Reads a body within the memory budget, without waiting for room.
+async fn read_body(gateway: &GatewayState, body: &mut Body) -> Result<(Vec<u8>, Option<Charge>), Refusal> {
+    let broken = |_: std::io::Error| Refusal::invalid("The request body broke off");
+    let start = body.read(FREE_BYTES).await.map_err(broken)?;
+    if start.whole {
+        return Ok((start.bytes.to_vec(), None));
+    }
+    let mut charge = gateway.budget.account(PAYER).charge();
+    // Twice the limit, because the body is copied.
+    charge.raise_to(2 * MAX_BODY_BYTES, Duration::ZERO).await.map_err(|_| Refusal::overloaded())?;
+    // The login server refuses a body that is over its limit, so the rest need not be read.
+    let all = body.read_on(start.bytes, MAX_BODY_BYTES).await.map_err(broken)?;
+    Ok((all.bytes.to_vec(), Some(charge)))
 }
 
 fn unavailable() -> Refusal {

@@ -344,3 +344,28 @@ async fn open_endpoints_limit_the_size_of_what_they_take() {
     let state = "x".repeat(1024);
     assert_eq!(query(&location(&world.callback(&[("state", &state)]).await))["state"], state);
 }
+
+#[tokio::test]
+async fn large_bodies_stay_within_the_memory_budget_and_do_not_stop_small_ones() {
+    // The share of all login requests then has room for one large body.
+    let world = World::start(|_| {}, |options| options.limits.max_buffered_bytes = 2 << 20).await;
+    let (padding, mut unfinished) = ("x".repeat(5000), Vec::new());
+    let path = "/.well-known/mcpgate/register/team/route";
+    let start = format!("POST {path} HTTP/1.1\r\nhost: mcp.example.com\r\ncontent-length: 6000\r\n\r\n{padding}");
+    let large = json!({"redirect_uris": [REDIRECT], "x": padding});
+    assert_eq!(world.try_register(large.clone()).await.status, 201);
+    eventually(async || {
+        for running in &world.gateways {
+            let mut stream = std::net::TcpStream::connect(running.gateway.address()).unwrap();
+            std::io::Write::write_all(&mut stream, start.as_bytes()).unwrap();
+            unfinished.push(stream);
+        }
+        world.try_register(large.clone()).await.text.contains("Too much is being held in memory")
+    })
+    .await;
+    for _ in &world.gateways {
+        world.register(&[REDIRECT]).await;
+    }
+    drop(unfinished);
+    eventually(async || world.try_register(large.clone()).await.status == 201).await;
+}
