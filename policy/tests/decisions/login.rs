@@ -55,6 +55,18 @@ fn a_broken_login_names_its_field_and_closes_the_route() {
 }
 
 #[test]
+fn another_namespace_gets_a_logins_tokens_only_with_its_owners_consent() {
+    let backends = "backends: [{name: b, url: 'https://b.example/mcp', credentials: {passthrough: true}}]";
+    let route = resource("McpRoute", "a/r", yaml(&format!("authRefs: [{{name: x, namespace: system}}], {backends}")));
+    for consent in [false, true] {
+        let spec = format!("{ISSUER}, login: {{clientId: c}}, allowedNamespaces: [a], allowTokenForwarding: {consent}");
+        let compiled = compiled(&[auth("system/x", &spec), route.clone()], &Environment::Files);
+        assert_eq!(compiled.config.routes["a/r"].unavailable.is_none(), consent);
+        assert_eq!(errors(&compiled).iter().any(|error| error.contains("allowTokenForwarding: true")), !consent);
+    }
+}
+
+#[test]
 fn a_second_login_on_a_route_gets_a_warning() {
     let auths = ["a/x", "a/y"].map(|key| auth(key, &format!("{ISSUER}, login: {{clientId: c}}")));
     let compiled = with_route(&auths, "{name: y}, {name: x}");
