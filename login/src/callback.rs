@@ -13,12 +13,13 @@ use crate::{
     grant::{self, Grant},
     issuer::invalid_id_token,
     oauth::{self, OAuthError, Tokens},
-    pages, session,
+    pages, recent, session,
     web::{self, Parameters},
 };
 
 /// The states that have led to a login. Each may do so once.
-static USED_STATES: Table = Table { name: "states", capacity: 16 << 20, durable: false };
+static USED_STATES: Table = Table { name: "states", capacity: 8 << 20, durable: false };
+const MAX_STATES_PER_PERSON: usize = 20;
 
 pub async fn handle(
     context: &mut Context<'_>,
@@ -102,9 +103,14 @@ async fn redeem(
     })?;
     let id_token = tokens.id_token.as_deref().ok_or_else(|| invalid_id_token("there is none"))?;
     let claims = issuer.verify(id_token, Some(&flow.nonce)).await?;
-    let used = USED_STATES.key(issuer.namespace(), &[query.require("state")?]);
-    if !context.store.create(&used, &(), Duration::from_secs(FLOW_SECONDS)).await? {
+    let subject = issuer.verifier.subject(&claims).map_err(invalid_id_token)?;
+    let (state, lifetime) = (query.require("state")?, Duration::from_secs(FLOW_SECONDS));
+    if !context.store.create(&USED_STATES.key(issuer.namespace(), &[state]), &(), lifetime).await? {
         return Err(Failure::invalid_request("This login is already finished.").reason("invalid_state"));
+    }
+    let person = USED_STATES.key(issuer.namespace(), &[&issuer.fingerprint, &subject]);
+    for old in recent::add(context.store, &person, state, MAX_STATES_PER_PERSON, lifetime).await? {
+        context.store.remove(&USED_STATES.key(issuer.namespace(), &[&old])).await?;
     }
     Ok((tokens, claims))
 }

@@ -17,12 +17,12 @@ use crate::{
     failure::Failure,
     issuer::invalid_id_token,
     oauth::Tokens,
-    scope,
+    recent, scope,
 };
 
-static GRANTS: Table = Table { name: "grants", capacity: 256 << 20, durable: true };
+static GRANTS: Table = Table { name: "grants", capacity: 32 << 20, durable: true };
 /// The ids of each person's latest grants on a route, oldest first.
-static PEOPLE: Table = Table { name: "people", capacity: 128 << 20, durable: true };
+static PEOPLE: Table = Table { name: "people", capacity: 8 << 20, durable: true };
 
 pub const CODE_SECONDS: u64 = 60;
 /// A grant ends when it has not been refreshed for this long.
@@ -148,20 +148,13 @@ impl Grant {
 
 /// A grant is found only through its own route and issuer.
 pub fn key(route: &Route, id: &str) -> Key {
-    GRANTS.key(route.issuer.namespace(), &route.binding(id))
+    GRANTS.key(route.namespace(), &route.binding(id))
 }
 
 /// Stores a new grant, and returns its code.
 pub async fn create(store: &Store, route: &Route, grant: &Grant) -> Result<String, Failure> {
-    let (person, mut surplus) = (PEOPLE.key(route.issuer.namespace(), &route.binding(&grant.subject)), Vec::new());
-    let add = |ids: Option<Vec<String>>| {
-        let mut ids = ids.unwrap_or_default();
-        ids.push(grant.id.clone());
-        surplus = ids.drain(..ids.len().saturating_sub(MAX_PER_PERSON)).collect();
-        ids
-    };
-    store.update(&person, IDLE_LIFETIME, add).await?;
-    for id in surplus {
+    let person = PEOPLE.key(route.namespace(), &route.binding(&grant.subject));
+    for id in recent::add(store, &person, &grant.id, MAX_PER_PERSON, IDLE_LIFETIME).await? {
         store.remove(&key(route, &id)).await?;
     }
     store.create(&key(route, &grant.id), grant, Duration::from_secs(CODE_SECONDS)).await?;

@@ -29,6 +29,7 @@ mod metadata;
 mod oauth;
 mod pages;
 mod rate;
+mod recent;
 mod route;
 mod scope;
 mod server;

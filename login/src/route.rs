@@ -26,6 +26,11 @@ pub trait Directory: Send + Sync {
 }
 
 impl Route {
+    /// The tenant whose share of the store this route's records use.
+    pub(crate) fn namespace(&self) -> &str {
+        self.key.split('/').next().unwrap_or_default()
+    }
+
     /// Whether a `resource` parameter (RFC 8707) names this route. Clients differ on the final slash and the query.
     pub(crate) fn is_resource(&self, resource: &str) -> bool {
         let normal = |text: &str| {

@@ -10,7 +10,7 @@ use mcpgate_store::{Key, Table};
 use crate::{Claims, Issuer, Response, context::Context, failure::Failure, issuer::invalid_id_token};
 
 /// One record for each person, however often they log in.
-static SESSIONS: Table = Table { name: "sessions", capacity: 64 << 20, durable: false };
+static SESSIONS: Table = Table { name: "sessions", capacity: 8 << 20, durable: false };
 
 const SESSION_SECONDS: u64 = 900;
 

@@ -21,7 +21,7 @@ use crate::{
     web::{self, Parameters},
 };
 
-static LOCKS: Table = Table { name: "refreshes", capacity: 16 << 20, durable: false };
+static LOCKS: Table = Table { name: "refreshes", capacity: 1 << 20, durable: false };
 
 /// How long the refresh token that was just replaced still works. Clients refresh in parallel.
 const GRACE_SECONDS: u64 = 30;
@@ -78,7 +78,7 @@ async fn refresh(context: &mut Context<'_>, form: &Parameters, route: &Route) ->
     // A made-up token must not write to the store, not even a lock.
     find(context, route, &token).await?;
     // The issuer may rotate its own refresh token, and end the login if it sees one twice.
-    let key = LOCKS.key(route.issuer.namespace(), &[token.grant]);
+    let key = LOCKS.key(route.namespace(), &[token.grant]);
     let store = context.store;
     let lock = store.lock(&key, LOCK_LIFETIME, LOCK_PATIENCE).await?;
     let rotated = rotate(context, route, &token).await;

@@ -1,7 +1,7 @@
 //! A login server with a clock that the test sets, and with the issuer and the web in memory. Nothing is dialled.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -10,7 +10,7 @@ use std::{
 
 use async_trait::async_trait;
 use mcpgate_login::*;
-use mcpgate_store::{Keyring, Memory, Store};
+use mcpgate_store::{Backend, Error, Key, Keyring, Memory, Store, Write};
 use parking_lot::Mutex;
 pub use serde_json::{Value, json};
 use url::form_urlencoded;
@@ -83,7 +83,32 @@ impl HttpClient for Web {
     }
 }
 
+/// The store's backend, which knows the keys that it holds.
+#[derive(Default)]
+pub struct Records {
+    memory: Memory,
+    pub keys: Mutex<BTreeSet<String>>,
+}
+
+#[async_trait]
+impl Backend for Records {
+    async fn get(&self, key: &Key) -> Result<Option<Vec<u8>>, Error> {
+        self.memory.get(key).await
+    }
+
+    async fn swap(&self, key: &Key, expected: Option<&[u8]>, new: Option<Write<'_>>) -> Result<bool, Error> {
+        let swapped = self.memory.swap(key, expected, new).await?;
+        if swapped && new.is_some() {
+            self.keys.lock().insert(key.as_str().into());
+        } else if swapped {
+            self.keys.lock().remove(key.as_str());
+        }
+        Ok(swapped)
+    }
+}
+
 pub struct World {
+    pub records: Arc<Records>,
     pub server: Server,
     pub route: Route,
     pub mock: Arc<MockIssuer>,
@@ -138,7 +163,8 @@ impl World {
     pub async fn new() -> Self {
         let (mock, web, clock) =
             (Arc::<MockIssuer>::default(), Arc::<Web>::default(), Arc::new(AtomicU64::new(1 << 30)));
-        let (store, now) = (Store::new(Arc::new(Memory::default())), clock.clone());
+        let records = Arc::<Records>::default();
+        let (store, now) = (Store::new(records.clone()), clock.clone());
         store.set_keys(Keyring::new([&b"key"[..]]).unwrap());
         let server =
             Server::new("https://gate.example", store.into(), web.clone()).with_clock(move || now.load(Relaxed));
@@ -152,7 +178,7 @@ impl World {
         };
         let source = Mutex::new([127, 0, 0, 1].into());
         let world =
-            Self { server, route, mock, web, clock, source, client_id: <_>::default(), cookies: <_>::default() };
+            Self { records, server, route, mock, web, clock, source, client_id: <_>::default(), cookies: <_>::default() };
         *world.client_id.lock() = field(&world.register().await, "client_id");
         world
     }

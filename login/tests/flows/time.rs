@@ -86,3 +86,17 @@ async fn each_network_has_a_rate_limit_for_each_endpoint() {
     assert_eq!(admitted(0xfd00).await, 30);
     assert!(admitted(0xfd01).await == 300 || admitted(0xfd02).await == 300);
 }
+
+#[tokio::test]
+async fn logins_use_their_routes_share_of_the_store_and_few_states() {
+    let mut world = World::new().await;
+    world.route.issuer = issuer("system/auth", &world.mock);
+    let client_id = field(&world.register().await, "client_id");
+    *world.client_id.lock() = client_id;
+    for _ in 0..30 {
+        world.log_in().await;
+    }
+    let count = |part: &str| world.records.keys.lock().iter().filter(|key| key.contains(part)).count();
+    // Twenty states, and their list.
+    assert_eq!([":grants:team:", ":people:team:", ":states:"].map(count), [30, 1, 21]);
+}
