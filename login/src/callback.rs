@@ -60,7 +60,7 @@ async fn finish(
                 }
                 redeemed => redeemed?,
             };
-            let grant = Grant::new(issuer, authorization, tokens, claims, context.now)?;
+            let grant = Grant::new(&context.store.keys(), issuer, authorization, tokens, claims, context.now)?;
             context.event.claims = Some(grant.claims.clone());
             authorization.respond(&route, "code", &grant::create(context.store, &route, &grant).await?)
         }

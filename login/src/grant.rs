@@ -2,12 +2,13 @@
 //!
 //! The code and the refresh tokens are one series, numbered from zero. Each carries a MAC of its number, so the grant
 //! recognises any that it has ever issued without keeping a list, and no one can end it with a made-up one.
+//! Each also carries a stamp, by which a replica knows without the store that the gateway made this grant.
 
 use std::time::Duration;
 
 use aws_lc_rs::hmac;
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
-use mcpgate_store::{Key, Store, Table, random_id};
+use mcpgate_store::{Key, Keyring, Store, Table, random_id};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -29,6 +30,7 @@ pub const CODE_SECONDS: u64 = 60;
 pub const IDLE_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 /// Keeps one person from filling the table.
 const MAX_PER_PERSON: usize = 100;
+const STAMP: &str = "grant stamp";
 /// Claims about the ID token itself, and claims that would speak for the MCP client or its scopes.
 const DROPPED_CLAIMS: [&str; 8] = ["at_hash", "azp", "c_hash", "client_id", "nonce", "s_hash", "scope", "scp"];
 
@@ -37,6 +39,7 @@ const DROPPED_CLAIMS: [&str; 8] = ["at_hash", "azp", "c_hash", "client_id", "non
 pub struct Grant {
     pub id: String,
     secret: String,
+    stamp: String,
     pub authorization: Authorization,
     pub subject: String,
     /// What policies see.
@@ -61,6 +64,7 @@ pub struct IssuerTokens {
 pub struct Credential<'a> {
     pub grant: &'a str,
     pub generation: u64,
+    stamp: &'a str,
     mac: Vec<u8>,
 }
 
@@ -73,23 +77,33 @@ impl<'a> Credential<'a> {
         Self::parse(text.strip_prefix(REFRESH_PREFIX)?).filter(|token| token.generation > 0)
     }
 
+    /// Whether the gateway made this grant, which may have ended since. It grants nothing.
+    pub fn is_stamped(&self, keys: &Keyring) -> bool {
+        keys.open::<()>(&[STAMP, self.grant], self.stamp).is_some()
+    }
+
     fn parse(text: &'a str) -> Option<Self> {
         let (grant, rest) = text.split_once('.')?;
-        let (generation, mac) = rest.split_once('.')?;
-        Some(Self { grant, generation: generation.parse().ok()?, mac: BASE64_URL_SAFE_NO_PAD.decode(mac).ok()? })
+        let (generation, rest) = rest.split_once('.')?;
+        let (stamp, mac) = rest.split_once('.')?;
+        let mac = BASE64_URL_SAFE_NO_PAD.decode(mac).ok()?;
+        Some(Self { grant, generation: generation.parse().ok()?, stamp, mac })
     }
 }
 
 impl Grant {
     pub fn new(
+        keys: &Keyring,
         issuer: &Issuer,
         authorization: &Authorization,
         tokens: Tokens,
         claims: Claims,
         now: u64,
     ) -> Result<Self, Failure> {
+        let id = random_id()?;
         let mut grant = Self {
-            id: random_id()?,
+            stamp: keys.seal(&[STAMP, id.as_str()], &())?,
+            id,
             secret: random_id()?,
             authorization: Authorization { state: None, ..authorization.clone() },
             subject: String::new(),
@@ -104,6 +118,13 @@ impl Grant {
         grant.set_tokens(tokens, now);
         grant.subject = grant.set_claims(issuer, claims, now)?;
         Ok(grant)
+    }
+
+    /// Moves on to the next refresh token. It is stamped anew, because session keys are rotated.
+    pub fn advance(&mut self, keys: &Keyring, now: u64) -> Result<(), Failure> {
+        self.stamp = keys.seal(&[STAMP, self.id.as_str()], &())?;
+        (self.generation, self.generation_at) = (self.generation + 1, now);
+        Ok(())
     }
 
     pub fn set_tokens(&mut self, tokens: Tokens, now: u64) {
@@ -133,17 +154,22 @@ impl Grant {
     /// The code or refresh token that is valid now.
     pub fn credential(&self) -> String {
         let prefix = if self.generation == 0 { CODE_PREFIX } else { REFRESH_PREFIX };
-        let mac = BASE64_URL_SAFE_NO_PAD.encode(hmac::sign(&self.mac_key(), &self.generation.to_be_bytes()));
-        format!("{prefix}{}.{}.{mac}", self.id, self.generation)
+        let mac = BASE64_URL_SAFE_NO_PAD.encode(hmac::sign(&self.mac_key(), &signed(self.generation, &self.stamp)));
+        format!("{prefix}{}.{}.{}.{mac}", self.id, self.generation, self.stamp)
     }
 
     pub fn has_issued(&self, credential: &Credential<'_>) -> bool {
-        hmac::verify(&self.mac_key(), &credential.generation.to_be_bytes(), &credential.mac).is_ok()
+        hmac::verify(&self.mac_key(), &signed(credential.generation, credential.stamp), &credential.mac).is_ok()
     }
 
     fn mac_key(&self) -> hmac::Key {
         hmac::Key::new(hmac::HMAC_SHA256, self.secret.as_bytes())
     }
+}
+
+/// What a credential's MAC covers.
+fn signed(generation: u64, stamp: &str) -> Vec<u8> {
+    format!("{generation}.{stamp}").into_bytes()
 }
 
 /// A grant is found only through its own route and issuer.

@@ -1,7 +1,7 @@
 //! A rate limit for endpoints that anyone can call. It is in each replica's memory, so it costs the store nothing.
 
 use std::{
-    hash::{BuildHasher, RandomState},
+    hash::{BuildHasher, Hash, RandomState},
     net::{IpAddr, Ipv6Addr},
     sync::atomic::{AtomicU64, Ordering},
 };
@@ -27,11 +27,15 @@ impl RateLimit {
     /// Endpoints count separately, so that a flood of registrations does not stop refreshes from behind one proxy.
     pub fn admits(&self, endpoint: &str, source: IpAddr, unix_time: u64) -> bool {
         // One machine often has a whole /64.
-        let network = match source.to_canonical() {
+        let network: IpAddr = match source.to_canonical() {
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
             address => address,
         };
-        let index = self.hasher.hash_one((endpoint, network)) as usize % BUCKETS;
+        self.admits_key((endpoint, network), unix_time)
+    }
+
+    pub fn admits_key(&self, key: impl Hash, unix_time: u64) -> bool {
+        let index = self.hasher.hash_one(key) as usize % BUCKETS;
         let now = unix_time.saturating_mul(PER_SECOND);
         let add_one = |empty_at: u64| {
             // A bucket can be fuller than full only if the clock was set back.

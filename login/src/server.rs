@@ -52,6 +52,8 @@ pub struct Server {
     site: Site,
     documents: Documents,
     rate: RateLimit,
+    /// For requests that carry a grant's code or refresh token. Strangers at the same address cannot use it up.
+    grant_rate: RateLimit,
     clock: Box<dyn Fn() -> u64 + Send + Sync>,
 }
 
@@ -60,7 +62,8 @@ impl Server {
     pub fn new(public_url: &str, store: Arc<Store>, public_http: Arc<dyn HttpClient>) -> Self {
         let clock = || SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
         let (site, documents) = (Site::new(public_url), Documents::new(public_http));
-        Self { store, site, documents, rate: RateLimit::default(), clock: Box::new(clock) }
+        let (rate, grant_rate) = (RateLimit::default(), RateLimit::default());
+        Self { store, site, documents, rate, grant_rate, clock: Box::new(clock) }
     }
 
     /// Takes the Unix time from this function.
@@ -94,7 +97,13 @@ impl Server {
         };
         context.event.step = name;
         let is_page = matches!(endpoint, Endpoint::Authorize | Endpoint::Consent | Endpoint::Callback);
-        let answer = match self.check_limits(request, &method, name, source, context.now) {
+        let takes_grant = matches!(endpoint, Endpoint::Token | Endpoint::Revoke);
+        let limits = match takes_grant.then(|| token::stamped_grant(&self.store.keys(), request)).flatten() {
+            Some(grant) if self.grant_rate.admits_key(&grant, context.now) => check_shape(request, &method),
+            Some(_) => Err(rate_limited("Too many requests have come for this login.")),
+            None => self.check_limits(request, &method, name, source, context.now),
+        };
+        let answer = match limits {
             _ if !is_page && request.method() == Method::OPTIONS => Ok(web::response(StatusCode::NO_CONTENT, &[], "")),
             Ok(()) => dispatch(&mut context, request, endpoint, key, directory).await,
             Err(failure) => Err(failure),
@@ -135,17 +144,24 @@ impl Server {
         now: u64,
     ) -> Result<(), Failure> {
         if !self.rate.admits(name, source, now) {
-            let failure = Failure::unavailable("rate_limited", "Too many requests have come from your address.");
-            Err(failure.status(StatusCode::TOO_MANY_REQUESTS))
-        } else if request.method() != method {
-            Err(Failure::invalid_request(format!("The method must be {method}."))
-                .status(StatusCode::METHOD_NOT_ALLOWED))
-        } else if request.body().len().max(request.uri().query().map_or(0, str::len)) > MAX_BODY_BYTES {
-            let failure = Failure::invalid_request(format!("The request is over the limit of {MAX_BODY_BYTES} bytes."));
-            Err(failure.status(StatusCode::PAYLOAD_TOO_LARGE))
-        } else {
-            Ok(())
+            return Err(rate_limited("Too many requests have come from your address."));
         }
+        check_shape(request, method)
+    }
+}
+
+fn rate_limited(message: &str) -> Failure {
+    Failure::unavailable("rate_limited", message).status(StatusCode::TOO_MANY_REQUESTS)
+}
+
+fn check_shape(request: &Request, method: &Method) -> Result<(), Failure> {
+    if request.method() != method {
+        Err(Failure::invalid_request(format!("The method must be {method}.")).status(StatusCode::METHOD_NOT_ALLOWED))
+    } else if request.body().len().max(request.uri().query().map_or(0, str::len)) > MAX_BODY_BYTES {
+        let failure = Failure::invalid_request(format!("The request is over the limit of {MAX_BODY_BYTES} bytes."));
+        Err(failure.status(StatusCode::PAYLOAD_TOO_LARGE))
+    } else {
+        Ok(())
     }
 }
 

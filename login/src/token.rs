@@ -8,7 +8,7 @@ use base64::{
     prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD},
 };
 use http::{StatusCode, header};
-use mcpgate_store::{Entry, Table};
+use mcpgate_store::{Entry, Keyring, Table};
 use serde_json::json;
 
 use crate::{
@@ -30,6 +30,14 @@ const LOCK_LIFETIME: Duration = Duration::from_secs(30);
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 /// How old the claims may get at an issuer that sends no ID token with a refresh.
 const MAX_CLAIMS_SECONDS: u64 = 24 * 3600;
+
+/// The id of the grant whose code or refresh token a request carries, if the gateway knows it without the store.
+pub fn stamped_grant(keys: &Keyring, request: &Request) -> Option<String> {
+    let form = Parameters::of_form(request).ok()?;
+    let refresh_token = form.get("refresh_token").or(form.get("token")).and_then(Credential::refresh_token);
+    let credential = refresh_token.or_else(|| Credential::code(form.get("code")?))?;
+    credential.is_stamped(keys).then(|| credential.grant.to_owned())
+}
 
 pub async fn issue(context: &mut Context<'_>, request: &Request, route: &Route) -> Result<Response, Failure> {
     let form = Parameters::of_form(request)?;
@@ -63,7 +71,7 @@ async fn redeem_code(context: &mut Context<'_>, form: &Parameters, route: &Route
         if context.now > grant.generation_at + CODE_SECONDS {
             return Err(unknown());
         }
-        (grant.generation, grant.generation_at) = (1, context.now);
+        grant.advance(&context.store.keys(), context.now)?;
         if context.store.replace(&entry, &grant, lifetime(&grant)).await? {
             return Ok(grant);
         }
@@ -98,7 +106,7 @@ async fn rotate(context: &mut Context<'_>, route: &Route, token: &Credential<'_>
     let (started, issuer_token) = (std::time::Instant::now(), grant.issuer_tokens.refresh.clone());
     match ask_issuer(route, &mut grant, context.now).await {
         Ok(()) => {
-            (grant.generation, grant.generation_at) = (grant.generation + 1, context.now + started.elapsed().as_secs());
+            grant.advance(&context.store.keys(), context.now + started.elapsed().as_secs())?;
             let is_stored = context.store.replace(&entry, &grant, lifetime(&grant)).await?;
             if is_stored { Ok(grant) } else { Err(unknown()) }
         }

@@ -100,3 +100,22 @@ async fn logins_use_their_routes_share_of_the_store_and_few_states() {
     // Twenty states, and their list.
     assert_eq!([":grants:team:", ":people:team:", ":states:"].map(count), [30, 1, 21]);
 }
+
+#[tokio::test]
+async fn junk_from_the_same_address_stops_no_code_or_refresh_and_a_login_has_its_own_limit() {
+    let world = World::new().await;
+    let code = world.code().await;
+    let mut token = world.log_in().await;
+    let made_up = token.replace("mcpgate_rt_", "mcpgate_rt_x");
+    for _ in 0..300 {
+        assert_eq!(world.refresh(&made_up).await.status(), 400);
+    }
+    assert_eq!(world.refresh(&made_up).await.status(), 429);
+    assert_eq!(world.redeem(&code).await.status(), 200);
+
+    world.wait(1);
+    for _ in 0..300 {
+        token = field(&world.refresh(&token).await, "refresh_token");
+    }
+    assert_eq!(world.refresh(&token).await.status(), 429);
+}
