@@ -1,11 +1,10 @@
 //! Client id metadata documents: a client's id is an https URL, and the document there describes the client.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use http::{HeaderMap, StatusCode, header};
 use quick_cache::sync::Cache;
 use serde::Deserialize;
-use tokio::sync::Semaphore;
 use url::{Host, Url};
 
 use super::{Client, display_name};
@@ -18,12 +17,42 @@ const DEFAULT_CACHE_SECONDS: u64 = 300;
 const MAX_CACHE_SECONDS: u64 = 3600;
 /// Anyone can make the gateway fetch a document. This bounds the load that it puts on others.
 const FETCHES_AT_ONCE: usize = 32;
+const FETCHES_PER_HOST: usize = 4;
+/// How long a stale document still serves when it cannot be fetched for lack of a turn.
+const MAX_STALE_SECONDS: u64 = 24 * 3600;
 
 pub struct Documents {
     http: Arc<dyn HttpClient>,
     /// Each client, with the Unix time at which its document is stale.
     cache: Cache<String, (Arc<Client>, u64)>,
-    fetches: Semaphore,
+    /// The host of each fetch that is under way.
+    fetches: Mutex<Vec<String>>,
+}
+
+/// One fetch's place in [`Documents::fetches`].
+struct Turn<'a> {
+    fetches: &'a Mutex<Vec<String>>,
+    host: &'a str,
+}
+
+impl<'a> Turn<'a> {
+    fn take(fetches: &'a Mutex<Vec<String>>, host: &'a str) -> Option<Self> {
+        let mut hosts = fetches.lock().unwrap_or_else(PoisonError::into_inner);
+        if hosts.len() >= FETCHES_AT_ONCE || hosts.iter().filter(|it| *it == host).count() >= FETCHES_PER_HOST {
+            return None;
+        }
+        hosts.push(host.into());
+        Some(Self { fetches, host })
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        let mut hosts = self.fetches.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(index) = hosts.iter().position(|it| it == self.host) {
+            hosts.swap_remove(index);
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -40,7 +69,7 @@ struct Document {
 impl Documents {
     /// `http` must dial only addresses for which [`is_public`] holds.
     pub fn new(http: Arc<dyn HttpClient>) -> Self {
-        Self { http, cache: Cache::new(CACHED_DOCUMENTS), fetches: Semaphore::new(FETCHES_AT_ONCE) }
+        Self { http, cache: Cache::new(CACHED_DOCUMENTS), fetches: Mutex::default() }
     }
 
     pub async fn get(&self, id: &str, now: u64) -> Result<Arc<Client>, Failure> {
@@ -49,13 +78,21 @@ impl Documents {
         }
         let host = public_host(id)
             .ok_or_else(|| invalid("The client_id must be a public https URL in its normal form, with a path."))?;
-        let busy = |_| Failure::unavailable("rate_limited", "Too many applications are being looked up.");
-        let _turn = self.fetches.try_acquire().map_err(busy)?;
-        // One message for every cause, so that it tells a stranger nothing about names on the gateway's network.
+        let Some(_turn) = Turn::take(&self.fetches, &host) else {
+            let kept = self.cache.get(id).filter(|(_, stale)| now < stale.saturating_add(MAX_STALE_SECONDS));
+            let busy = || Failure::unavailable("rate_limited", "Too many applications are being looked up.");
+            return kept.map(|(client, _)| client).ok_or_else(busy);
+        };
         let response = self.fetch(id).await;
+        // A document that has been withdrawn must not serve as a stale one.
+        self.cache.remove(id);
+        // One message for every cause, so that it tells a stranger nothing about names on the gateway's network.
         let response = response.map_err(|it| invalid("The application's metadata cannot be fetched.").cause(it))?;
-        let client = Arc::new(read(response.body(), id, host)?);
-        self.cache.insert(id.into(), (client.clone(), now.saturating_add(cache_seconds(response.headers()))));
+        let client = Arc::new(read(response.body(), id, host.clone())?);
+        let seconds = cache_seconds(response.headers());
+        if seconds > 0 {
+            self.cache.insert(id.into(), (client.clone(), now.saturating_add(seconds)));
+        }
         Ok(client)
     }
 

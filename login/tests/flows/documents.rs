@@ -1,5 +1,7 @@
 //! Client id metadata documents.
 
+use std::task::{Context, Waker};
+
 use mcpgate_login::is_public;
 
 use crate::support::*;
@@ -76,6 +78,32 @@ async fn only_a_plain_https_url_with_a_path_is_fetched() {
         assert_eq!(world.authorize().await.status(), 400);
     }
     assert_eq!(*world.web.fetched.lock(), [""; 0]);
+}
+
+#[tokio::test]
+async fn hosts_that_stall_get_four_fetches_each_and_a_stale_document_serves_meanwhile() {
+    let world = serving(200, "", &document()).await;
+    let mut stalled = Vec::new();
+    let mut stall = |host: usize| {
+        for _ in 0..5 {
+            *world.client_id.lock() = format!("https://slow{host}.example/stall");
+            let mut request = Box::pin(world.authorize());
+            if request.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+                stalled.push(request);
+            }
+        }
+        *world.client_id.lock() = ID.into();
+        stalled.len()
+    };
+    assert_eq!(stall(0), 4);
+    assert_eq!(world.authorize().await.status(), 200);
+    assert_eq!((1..10).map(stall).max(), Some(32));
+    for status in [200, 503] {
+        world.wait(13 * 3600);
+        assert_eq!(world.authorize().await.status(), status);
+    }
+    drop(stalled);
+    assert_eq!(world.authorize().await.status(), 200);
 }
 
 #[test]

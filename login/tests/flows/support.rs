@@ -68,7 +68,7 @@ impl Verifier for MockIssuer {
     }
 }
 
-/// Gives the same answer for every URL.
+/// Gives the same answer for every URL, but never answers for the path `/stall`.
 #[derive(Default)]
 pub struct Web {
     pub answer: Mutex<Response>,
@@ -79,6 +79,9 @@ pub struct Web {
 impl HttpClient for Web {
     async fn send(&self, request: Request) -> Result<Response, String> {
         self.fetched.lock().push(request.uri().to_string());
+        if request.uri().path() == "/stall" {
+            std::future::pending::<()>().await;
+        }
         Ok(self.answer.lock().clone())
     }
 }
