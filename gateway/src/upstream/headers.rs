@@ -140,7 +140,7 @@ pub fn to_backend(context: &RequestContext, backend: &Backend, request: &Backend
 }
 
 /// Routes of several tenants share the gateway's origin, so no backend speaks for it: not on cookies, logins or CORS,
-/// and not by running scripts in it.
+/// not by running scripts in it, and not by having browsers report its URLs, which hold login codes.
 pub fn to_client(headers: &mut HeaderMap) {
     remove_connection_options(headers);
     let unwanted = |key: &&HeaderName| {
@@ -148,6 +148,7 @@ pub fn to_client(headers: &mut HeaderMap) {
         is_hop_by_hop(name)
             || name.starts_with("access-control-")
             || matches!(name, "alt-svc" | "clear-site-data" | "mcp-session-id" | "set-cookie" | "www-authenticate")
+            || matches!(name, "nel" | "report-to" | "reporting-endpoints" | "service-worker-allowed")
     };
     for name in headers.keys().filter(unwanted).cloned().collect::<Vec<_>>() {
         headers.remove(name);

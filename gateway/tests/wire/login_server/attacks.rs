@@ -336,6 +336,18 @@ async fn a_backend_on_the_same_origin_cannot_read_or_set_the_cookies() {
 }
 
 #[tokio::test]
+async fn a_backend_cannot_ask_for_reports_on_the_origin_or_widen_a_service_worker() {
+    const NAMES: [&str; 4] = ["nel", "report-to", "reporting-endpoints", "service-worker-allowed"];
+    let world =
+        World::with(|it| (it.route["protocol"], it.policy) = (json!("Http"), json!({"http": {"rules": ["true"]}})))
+            .await;
+    world.backend.script(|_| NAMES.into_iter().fold(Answer::text("x"), |answer, name| answer.header(name, "/")));
+    let token = world.log_in(&[]).await.access;
+    let reply = world.request("GET", ROUTE_URL).token(&token).await;
+    assert_eq!((reply.status, NAMES.map(|name| reply.header(name))), (200, [None; 4]));
+}
+
+#[tokio::test]
 async fn open_endpoints_limit_the_size_of_what_they_take() {
     let world = World::new().await;
     assert_eq!(world.try_register(json!({"redirect_uris": [REDIRECT], "x": "x".repeat(64 << 10)})).await.status, 413);
