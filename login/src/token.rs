@@ -1,6 +1,6 @@
 //! The token endpoint, which redeems codes and refresh tokens, and the revocation endpoint (RFC 7009).
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use aws_lc_rs::digest;
 use base64::{
@@ -8,7 +8,7 @@ use base64::{
     prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD},
 };
 use http::{StatusCode, header};
-use mcpgate_store::{Entry, Keyring, Table};
+use mcpgate_store::{Entry, Error, Keyring, Store, Table};
 use serde_json::json;
 
 use crate::{
@@ -28,6 +28,7 @@ const GRACE_SECONDS: u64 = 30;
 /// Longer than the issuer may take for its discovery document, its tokens and its keys.
 const LOCK_LIFETIME: Duration = Duration::from_secs(30);
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// How old the claims may get at an issuer that sends no ID token with a refresh.
 const MAX_CLAIMS_SECONDS: u64 = 24 * 3600;
 
@@ -95,6 +96,7 @@ async fn refresh(context: &mut Context<'_>, form: &Parameters, route: &Route) ->
 }
 
 async fn rotate(context: &mut Context<'_>, route: &Route, token: &Credential<'_>) -> Result<Grant, Failure> {
+    let locked = Instant::now();
     let (entry, mut grant) = find(context, route, token).await?;
     if token.generation.saturating_add(1) == grant.generation && context.now <= grant.generation_at + GRACE_SECONDS {
         return Ok(grant);
@@ -103,21 +105,52 @@ async fn rotate(context: &mut Context<'_>, route: &Route, token: &Credential<'_>
         let reused = Failure::invalid_grant("The refresh token was replaced, so its use has ended the login.");
         return Err(end(context, route, &grant, reused.reason("refresh_token_reused")).await);
     }
-    let (started, issuer_token) = (std::time::Instant::now(), grant.issuer_tokens.refresh.clone());
-    match ask_issuer(route, &mut grant, context.now).await {
+    let (store, now, issuer_token) = (context.store, context.now, grant.issuer_tokens.refresh.clone());
+    match ask_issuer(route, &mut grant, now).await {
         Ok(()) => {
-            grant.advance(&context.store.keys(), context.now + started.elapsed().as_secs())?;
-            let is_stored = context.store.replace(&entry, &grant, lifetime(&grant)).await?;
-            if is_stored { Ok(grant) } else { Err(unknown()) }
+            grant.advance(&store.keys(), now)?;
+            // The old token's grace starts when the new one is stored.
+            let current = || {
+                grant.generation_at = now + locked.elapsed().as_secs();
+                grant.clone()
+            };
+            save(store, route, &entry, locked, current).await?.ok_or_else(unknown)
         }
         Err(failure) if failure.is_temporary() => {
             if grant.issuer_tokens.refresh != issuer_token {
-                context.store.replace(&entry, &grant, lifetime(&grant)).await?;
+                save(store, route, &entry, locked, || grant.clone()).await?;
             }
             Err(failure)
         }
         Err(failure) => Err(end(context, route, &grant, failure).await),
     }
+}
+
+/// Stores a grant that the issuer has refreshed. The issuer's old token may be spent, so this tries for as long as the
+/// lock lasts. Returns nothing if the grant has ended meanwhile.
+async fn save(
+    store: &Store,
+    route: &Route,
+    entry: &Entry<Grant>,
+    locked: Instant,
+    mut current: impl FnMut() -> Grant,
+) -> Result<Option<Grant>, Error> {
+    loop {
+        match try_save(store, route, entry, current()).await {
+            Err(Error::Unavailable(_) | Error::Full { .. }) if locked.elapsed() + RETRY_PAUSE < LOCK_LIFETIME => {}
+            outcome => return outcome,
+        }
+        tokio::time::sleep(RETRY_PAUSE).await;
+    }
+}
+
+async fn try_save(store: &Store, route: &Route, entry: &Entry<Grant>, grant: Grant) -> Result<Option<Grant>, Error> {
+    if store.replace(entry, &grant, lifetime(&grant)).await? {
+        return Ok(Some(grant));
+    }
+    // An earlier write may have happened although its answer was lost.
+    let stored = store.read::<Grant>(&grant::key(route, &grant.id)).await?.value;
+    Ok(stored.filter(|stored| stored.credential() == grant.credential()))
 }
 
 /// Refreshes at the issuer, and puts what it says now into the grant.

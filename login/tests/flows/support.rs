@@ -91,6 +91,8 @@ impl HttpClient for Web {
 pub struct Records {
     memory: Memory,
     pub keys: Mutex<BTreeSet<String>>,
+    /// The next writes of a grant fail, last first. Each says whether it happens all the same.
+    pub failures: Mutex<Vec<bool>>,
 }
 
 #[async_trait]
@@ -100,6 +102,13 @@ impl Backend for Records {
     }
 
     async fn swap(&self, key: &Key, expected: Option<&[u8]>, new: Option<Write<'_>>) -> Result<bool, Error> {
+        let failure = if key.as_str().contains(":grants:") { self.failures.lock().pop() } else { None };
+        if let Some(happens) = failure {
+            if happens {
+                self.memory.swap(key, expected, new).await?;
+            }
+            return Err(Error::Unavailable("no answer".into()));
+        }
         let swapped = self.memory.swap(key, expected, new).await?;
         if swapped && new.is_some() {
             self.keys.lock().insert(key.as_str().into());

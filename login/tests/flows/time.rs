@@ -119,3 +119,14 @@ async fn junk_from_the_same_address_stops_no_code_or_refresh_and_a_login_has_its
     }
     assert_eq!(world.refresh(&token).await.status(), 429);
 }
+
+#[tokio::test]
+async fn a_refresh_outlasts_failed_writes_whether_or_not_they_happened() {
+    let world = World::new().await;
+    let mut token = world.log_in().await;
+    for failures in [vec![false, false], vec![true], vec![]] {
+        *world.records.failures.lock() = failures;
+        token = field(&world.refresh(&token).await, "refresh_token");
+    }
+    assert_eq!(*world.mock.refreshed.lock(), ["0", "1", "2"]);
+}
