@@ -32,7 +32,7 @@ pub async fn handle(
     let flow = flow::resume(context, issuer, request.headers(), state)?;
     let mut response = finish(context, &query, issuer, &flow, directory).await.unwrap_or_else(|failure| {
         context.refuse(&failure);
-        pages::error(&failure)
+        pages::error(&failure, &context.event)
     });
     context.site.set_cookie(&mut response, &flow::cookie_name(state), "", 0)?;
     Ok(response)

@@ -51,6 +51,7 @@ pub async fn show(context: &mut Context<'_>, request: &Request, route: &Route) -
         state: query.get("state").map(Into::into),
         challenge: challenge.into(),
     };
+    let added: Vec<String> = scopes.iter().filter(|scope| !settings.scopes.contains(scope)).cloned().collect();
     let form = Form { authorization, scopes, expires: context.now + FORM_SECONDS };
     let page = pages::Consent {
         client_name: &client.name,
@@ -60,7 +61,7 @@ pub async fn show(context: &mut Context<'_>, request: &Request, route: &Route) -
         is_local: redirect.is_local(),
         server: &route.public_url,
         issuer_host: discovered.client.authorization_host(),
-        scopes: &form.scopes,
+        scopes: &added,
         action: &context.site.url(&format!("consent/{}", route.key)),
         csrf_token: &context.store.keys().seal(&binding(route, &browser), &form)?,
     };

@@ -25,11 +25,15 @@ pub struct Event {
     pub claims: Option<Claims>,
     /// The reason and the details, if the request was refused.
     pub refusal: Option<(&'static str, String)>,
+    /// The id for the audit record of a refusal. The error page shows it.
+    pub id: Option<u128>,
 }
 
 impl Context<'_> {
     pub fn refuse(&mut self, failure: &Failure) {
         let cause = failure.cause.as_ref().map(|cause| format!(" ({cause})")).unwrap_or_default();
         self.event.refusal = Some((failure.reason, format!("{}{cause}", failure.message)));
+        let mut bytes = [0; 16];
+        self.event.id = aws_lc_rs::rand::fill(&mut bytes).ok().map(|()| u128::from_be_bytes(bytes));
     }
 }

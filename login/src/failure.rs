@@ -60,7 +60,7 @@ impl Failure {
 
 impl From<mcpgate_store::Error> for Failure {
     fn from(error: mcpgate_store::Error) -> Self {
-        Self::unavailable("store_unavailable", "The gateway cannot reach or write to its store.")
+        Self::unavailable("store_unavailable", "The gateway cannot save or look up logins right now.")
             .cause(error.to_string())
     }
 }

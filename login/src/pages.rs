@@ -7,7 +7,7 @@ use aws_lc_rs::digest;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::StatusCode;
 
-use crate::{Response, failure::Failure, web};
+use crate::{Event, Response, failure::Failure, web};
 
 const STYLE: &str = include_str!("../templates/style.css");
 
@@ -29,6 +29,7 @@ pub struct Consent<'a> {
     pub is_local: bool,
     pub server: &'a str,
     pub issuer_host: &'a str,
+    /// The scopes beyond those of every login.
     pub scopes: &'a [String],
     pub action: &'a str,
     pub csrf_token: &'a str,
@@ -38,10 +39,13 @@ pub struct Consent<'a> {
 #[template(path = "error.html")]
 struct Error<'a> {
     failure: &'a Failure,
+    audit_id: Option<String>,
 }
 
-pub fn error(failure: &Failure) -> Response {
-    render(failure.status, &Error { failure })
+pub fn error(failure: &Failure, event: &Event) -> Response {
+    // Only a refusal on a route has an audit record.
+    let audit_id = event.id.filter(|_| event.route.is_some()).map(|id| format!("{id:032x}"));
+    render(failure.status, &Error { failure, audit_id })
 }
 
 pub fn render(status: StatusCode, page: &impl Template) -> Response {

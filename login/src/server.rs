@@ -93,7 +93,7 @@ impl Server {
         });
         let Some(((name, method, endpoint), key)) = found else {
             context.refuse(&Failure::not_found());
-            return (pages::error(&Failure::not_found()), context.event);
+            return (pages::error(&Failure::not_found(), &context.event), context.event);
         };
         context.event.step = name;
         let is_page = matches!(endpoint, Endpoint::Authorize | Endpoint::Consent | Endpoint::Callback);
@@ -110,7 +110,7 @@ impl Server {
         };
         let mut response = answer.unwrap_or_else(|failure| {
             context.refuse(&failure);
-            refusal(&failure, is_page, &method)
+            refusal(&failure, &context.event, is_page, &method)
         });
         if !is_page {
             web::allow_any_origin(&mut response);
@@ -122,7 +122,7 @@ impl Server {
     pub async fn log_in(&self, issuer: &Issuer, path: &str) -> Response {
         let purpose = Purpose::Page { path: path.into() };
         let started = flow::start(&self.context(), issuer, &issuer.settings.scopes, purpose).await;
-        started.unwrap_or_else(|failure| pages::error(&failure))
+        started.unwrap_or_else(|failure| pages::error(&failure, &Event::default()))
     }
 
     /// Who has [logged in](Self::log_in) at this issuer in the browser that sent these headers.
@@ -188,9 +188,9 @@ async fn dispatch(
     }
 }
 
-fn refusal(failure: &Failure, is_page: bool, method: &Method) -> Response {
+fn refusal(failure: &Failure, event: &Event, is_page: bool, method: &Method) -> Response {
     let mut response = match is_page {
-        true => pages::error(failure),
+        true => pages::error(failure, event),
         false => web::json(failure.status, &json!({"error": failure.code, "error_description": failure.message})),
     };
     if failure.is_temporary() {

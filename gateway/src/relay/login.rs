@@ -80,7 +80,7 @@ fn audit(gateway: &GatewayState, table: &Table, event: Event, source: IpAddr) {
         return;
     }
     let record = Record {
-        id: fastrand::u128(..),
+        id: event.id.unwrap_or_else(|| fastrand::u128(..)),
         route: key,
         caller: caller.as_ref(),
         method: &format!("login/{}", event.step),

@@ -294,3 +294,14 @@ async fn logins_are_audited_and_counted_without_any_token() {
     assert_eq!(world.metric(r#"mcpgate_login_requests_total{step="refresh",result="invalid_grant"}"#).await, 1);
     assert_eq!(world.metric(r#"mcpgate_login_requests_total{step="consent",result="ok"}"#).await, 1);
 }
+
+#[tokio::test]
+async fn the_pages_show_only_added_scopes_and_the_id_of_the_audit_record() {
+    let world = World::with(|it| it.route["scopesSupported"] = json!(["read"])).await;
+    let page = world.authorize(&[("scope", "openid read")]).await.text;
+    assert!(page.contains("<code>read</code>") && !page.contains("<code>openid</code>"), "{page}");
+    // The registration went to the first replica, and the page to the second.
+    let page = world.authorize(&[("client_id", "unknown")]).await.text;
+    let records = world.gateways[0].audit(1).await;
+    assert!(page.contains(&format!("<code>{}</code>", records[0]["id"].as_str().unwrap())), "{page}");
+}
