@@ -222,6 +222,35 @@ async fn mix_up_one_issuer_is_never_handed_anothers_code() {
 }
 
 #[tokio::test]
+async fn mix_up_another_namespaces_issuer_is_not_handed_a_code_although_all_names_match() {
+    let (mut world, evil) = (World::new().await, MockIssuer::start().await);
+    world.change(|it| {
+        let first = it.others.len();
+        let (auth, mut route) = (login_at(&evil, it, "login"), it.route.clone());
+        route["path"] = json!("/other");
+        it.add("McpJwtAuth", "auth", auth);
+        it.add("McpRoute", "route", route);
+        for object in &mut it.others[first..] {
+            object["metadata"]["namespace"] = json!("rival");
+        }
+    });
+    let honest_request = world.browser().consent(&[]).await;
+    let registration = world.try_register(json!({"redirect_uris": [REDIRECT]}));
+    let client = registration.path("/.well-known/mcpgate/register/rival/route").await.json();
+    let url = world.authorization_url(&[("client_id", client["client_id"].as_str().unwrap())]);
+
+    let mut browser = world.browser();
+    let page = browser.open(&url.replace("/team/route?", "/rival/route?")).await;
+    let asked = query(&location(&browser.send(browser.form(&page, &[])).await));
+    assert!(asked["redirect_uri"].ends_with("/callback/rival/auth"));
+    let copied = ["state", "nonce", "code_challenge"].map(|name| (name, asked[name].as_str()));
+    let callback = world.issuer.authorize(&with_query(&honest_request, &copied));
+    assert_page(&browser.clone().open(&callback).await, "invalid_state");
+    assert_page(&browser.open(&callback.replace("/team/auth?", "/rival/auth?")).await, "issuer_mismatch");
+    assert_eq!((evil.token_requests().len(), world.issuer.token_requests().len()), (0, 0));
+}
+
+#[tokio::test]
 async fn an_id_token_must_be_the_issuers_for_this_client_and_this_login() {
     let world = World::new().await;
     for claims in [
