@@ -99,7 +99,7 @@ impl Server {
         let is_page = matches!(endpoint, Endpoint::Authorize | Endpoint::Consent | Endpoint::Callback);
         let takes_grant = matches!(endpoint, Endpoint::Token | Endpoint::Revoke);
         let limits = match takes_grant.then(|| token::stamped_grant(&self.store.keys(), request)).flatten() {
-            Some(grant) if self.grant_rate.admits_key(&grant, context.now) => check_shape(request, &method),
+            Some(grant) if self.grant_rate.admits_key(grant.as_str(), context.now) => check_shape(request, &method),
             Some(_) => Err(rate_limited("Too many requests have come for this login.")),
             None => self.check_limits(request, &method, name, source, context.now),
         };

@@ -41,7 +41,8 @@ pub async fn serve(
 ) -> Response<Body> {
     let answer = async {
         net::request::check_head(&head, &gateway.options.limits)?;
-        let Ok(read) = tokio::time::timeout(gateway.options.limits.body_timeout, read_body(&gateway, body)).await else {
+        let Ok(read) = tokio::time::timeout(gateway.options.limits.body_timeout, read_body(&gateway, body)).await
+        else {
             *body = Body::default();
             return Err(Refusal::invalid("The request body did not arrive in time"));
         };

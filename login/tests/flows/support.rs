@@ -189,8 +189,17 @@ impl World {
             issuer: issuer("team/auth", &mock),
         };
         let source = Mutex::new([127, 0, 0, 1].into());
-        let world =
-            Self { records, server, route, mock, web, clock, source, client_id: <_>::default(), cookies: <_>::default() };
+        let world = Self {
+            records,
+            server,
+            route,
+            mock,
+            web,
+            clock,
+            source,
+            client_id: <_>::default(),
+            cookies: <_>::default(),
+        };
         *world.client_id.lock() = field(&world.register().await, "client_id");
         world
     }

@@ -107,6 +107,7 @@ async fn junk_from_the_same_address_stops_no_code_or_refresh_and_a_login_has_its
     let code = world.code().await;
     let mut token = world.log_in().await;
     let made_up = token.replace("mcpgate_rt_", "mcpgate_rt_x");
+    world.wait(1);
     for _ in 0..300 {
         assert_eq!(world.refresh(&made_up).await.status(), 400);
     }
