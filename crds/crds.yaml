@@ -464,6 +464,84 @@ spec:
                           - secretRef
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
+                        oauth:
+                          description: Sends the token of the caller's own account, which they connect once. It needs login on the route's McpJwtAuth.
+                          nullable: true
+                          properties:
+                            allowInsecureHttp:
+                              description: Lets the URLs be plain http outside loopback.
+                              nullable: true
+                              type: boolean
+                            authorizationUrl:
+                              description: With tokenUrl, in place of issuer.
+                              nullable: true
+                              type: string
+                            clientId:
+                              minLength: 1
+                              type: string
+                            clientSecretRef:
+                              description: Leave it out for a public client.
+                              nullable: true
+                              properties:
+                                key:
+                                  minLength: 1
+                                  type: string
+                                name:
+                                  minLength: 1
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            extraParameters:
+                              additionalProperties:
+                                type: string
+                              description: Added to the authorization request.
+                              type: object
+                            issuer:
+                              description: The backend's authorization server, whose endpoints are found by discovery.
+                              nullable: true
+                              type: string
+                            resource:
+                              description: 'The resource parameter (RFC 8707). Default: none is sent.'
+                              nullable: true
+                              type: string
+                            scopes:
+                              items:
+                                type: string
+                              type: array
+                            tls:
+                              description: How to verify a server's certificate.
+                              nullable: true
+                              properties:
+                                caSecretRef:
+                                  description: PEM certificates that replace the system's roots.
+                                  nullable: true
+                                  properties:
+                                    key:
+                                      minLength: 1
+                                      type: string
+                                    name:
+                                      minLength: 1
+                                      type: string
+                                  required:
+                                  - key
+                                  - name
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            tokenUrl:
+                              nullable: true
+                              type: string
+                          required:
+                          - clientId
+                          type: object
+                          x-kubernetes-validations:
+                          - message: give either issuer, or both authorizationUrl and tokenUrl
+                            rule: has(self.issuer) != has(self.tokenUrl) && has(self.authorizationUrl) == has(self.tokenUrl)
+                          x-kubernetes-preserve-unknown-fields: true
                         passthrough:
                           description: Sends the caller's own token.
                           nullable: true
@@ -534,8 +612,8 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       x-kubernetes-validations:
-                      - message: give only one of bearerSecretRef, header, passthrough and tokenExchange
-                        rule: '(has(self.bearerSecretRef) ? 1 : 0) + (has(self.header) ? 1 : 0) + (has(self.tokenExchange) ? 1 : 0) + (has(self.passthrough) && self.passthrough ? 1 : 0) <= 1'
+                      - message: give only one of bearerSecretRef, header, passthrough, tokenExchange and oauth
+                        rule: '(has(self.bearerSecretRef) ? 1 : 0) + (has(self.header) ? 1 : 0) + (has(self.tokenExchange) ? 1 : 0) + (has(self.oauth) ? 1 : 0) + (has(self.passthrough) && self.passthrough ? 1 : 0) <= 1'
                       x-kubernetes-preserve-unknown-fields: true
                     expose:
                       description: A static filter on the backend's own names. Policies can only narrow it.

@@ -200,8 +200,8 @@ pub struct Modes {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
     "rule": "(has(self.bearerSecretRef) ? 1 : 0) + (has(self.header) ? 1 : 0) + (has(self.tokenExchange) ? 1 : 0) \
-             + (has(self.passthrough) && self.passthrough ? 1 : 0) <= 1",
-    "message": "give only one of bearerSecretRef, header, passthrough and tokenExchange",
+             + (has(self.oauth) ? 1 : 0) + (has(self.passthrough) && self.passthrough ? 1 : 0) <= 1",
+    "message": "give only one of bearerSecretRef, header, passthrough, tokenExchange and oauth",
 }]))]
 pub struct Credentials {
     pub bearer_secret_ref: Option<SecretRef>,
@@ -209,6 +209,37 @@ pub struct Credentials {
     /// Sends the caller's own token.
     pub passthrough: Option<bool>,
     pub token_exchange: Option<TokenExchange>,
+    pub oauth: Option<OAuth>,
+}
+
+/// Sends the token of the caller's own account, which they connect once. It needs login on the route's McpJwtAuth.
+#[skip_serializing_none]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.issuer) != has(self.tokenUrl) && has(self.authorizationUrl) == has(self.tokenUrl)",
+    "message": "give either issuer, or both authorizationUrl and tokenUrl",
+}]))]
+pub struct OAuth {
+    /// The backend's authorization server, whose endpoints are found by discovery.
+    pub issuer: Option<String>,
+    /// With tokenUrl, in place of issuer.
+    pub authorization_url: Option<String>,
+    pub token_url: Option<String>,
+    #[schemars(length(min = 1))]
+    pub client_id: String,
+    /// Leave it out for a public client.
+    pub client_secret_ref: Option<SecretRef>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub scopes: Vec<String>,
+    /// The resource parameter (RFC 8707). Default: none is sent.
+    pub resource: Option<String>,
+    /// Added to the authorization request.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub extra_parameters: BTreeMap<String, String>,
+    pub tls: Option<Tls>,
+    /// Lets the URLs be plain http outside loopback.
+    pub allow_insecure_http: Option<bool>,
 }
 
 /// A header whose value comes from a Secret.

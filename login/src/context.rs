@@ -16,7 +16,7 @@ pub struct Context<'a> {
 /// What became of one request, for the audit log and the metrics. It holds no token.
 #[derive(Debug, Default)]
 pub struct Event {
-    /// `register`, `authorize`, `consent`, `callback`, `token`, `refresh`, `revoke` or `unknown`.
+    /// `register`, `authorize`, `consent`, `callback`, `token`, `refresh`, `revoke`, `account_…` or `unknown`.
     pub step: &'static str,
     /// The key of the route, once it is known.
     pub route: Option<String>,

@@ -10,10 +10,12 @@
 //! | The person logs in at the issuer | `flow`, `callback`, `issuer`, `oauth` | In a sealed cookie |
 //! | The client gets and refreshes tokens | `token`, `grant` | In the store |
 //! | The client calls its route | `access` | In the sealed access token |
+//! | The person connects their own account at a backend | `account` | In the store |
 //!
 //! So nothing is written to the store until an issuer has vouched for a person.
 
 mod access;
+mod account;
 mod address;
 mod authorization;
 mod callback;
@@ -38,6 +40,7 @@ mod token;
 mod web;
 
 pub use access::{AccessToken, is_own_token};
+pub use account::{Account, AccountError, Provider, ProviderSettings, Renewed, Slot, account_target};
 pub use address::is_public;
 pub use context::Event;
 pub use host::{Claims, HttpClient, Request, Response, Verifier, VerifyError};

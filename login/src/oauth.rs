@@ -82,6 +82,10 @@ impl OAuthClient {
         self.library.auth_uri().url().host_str().unwrap_or_default()
     }
 
+    pub fn token_url(&self) -> &str {
+        self.library.token_uri().url().as_str()
+    }
+
     /// Where to send the browser, and the PKCE verifier that will redeem the code.
     pub fn authorize(
         &self,

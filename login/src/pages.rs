@@ -9,7 +9,7 @@ use http::StatusCode;
 
 use crate::{Event, Response, failure::Failure, web};
 
-const STYLE: &str = include_str!("../templates/style.css");
+pub const STYLE: &str = include_str!("../templates/style.css");
 
 /// There is no `form-action`, because browsers apply it to the redirects that follow the form too.
 static CONTENT_SECURITY_POLICY: LazyLock<String> = LazyLock::new(|| {

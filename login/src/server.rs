@@ -48,7 +48,7 @@ const ENDPOINTS: [(&str, Method, Endpoint); 6] = [
 
 /// The authorization server of all routes. Any replica can serve any step, given the same store and session keys.
 pub struct Server {
-    store: Arc<Store>,
+    pub(crate) store: Arc<Store>,
     site: Site,
     documents: Documents,
     rate: RateLimit,
@@ -130,12 +130,12 @@ impl Server {
         session::find(&self.context(), issuer, headers).await
     }
 
-    fn context(&self) -> Context<'_> {
+    pub(crate) fn context(&self) -> Context<'_> {
         let event = Event { step: "unknown", ..Event::default() };
         Context { store: &self.store, site: &self.site, documents: &self.documents, now: (self.clock)(), event }
     }
 
-    fn check_limits(
+    pub(crate) fn check_limits(
         &self,
         request: &Request,
         method: &Method,

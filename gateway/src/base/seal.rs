@@ -48,6 +48,9 @@ pub struct Affinity {
     /// The `Cookie` header for that session.
     #[serde(rename = "c", default, skip_serializing_if = "Option::is_none")]
     pub cookies: Option<String>,
+    /// At a backend with `oauth`, the id of the account that was used. It is empty if the caller had none.
+    #[serde(rename = "a", default, skip_serializing_if = "Option::is_none")]
+    pub account: Option<String>,
 }
 
 /// An id that a backend gave, such as a task's, with the affinity that leads back to that backend.
@@ -139,6 +142,7 @@ mod tests {
             endpoint: "127.0.0.1:80".parse().ok(),
             session: Some("s1".into()),
             cookies: None,
+            account: None,
         };
         assert_eq!(
             keyring(&["a"]).seal(Purpose::Task, OWNER, &RoutedId(affinity, "t1")),

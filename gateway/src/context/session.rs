@@ -38,7 +38,7 @@ impl Session {
     pub fn open(context: &RequestContext) -> Result<Option<Self>, Refusal> {
         let Some(id) = context.headers().get(&MCP_SESSION) else { return Ok(None) };
         let fits = |session: &Self| match context.route.backends.as_slice() {
-            [only] => session.affinity(&only.config.name).is_some(),
+            [only] if !context.route.is_merged() => session.affinity(&only.config.name).is_some(),
             _ => session.merged.as_ref().is_some_and(|merged| !context.cache::<EndedSessions>().has(merged)),
         };
         context.open(Purpose::Session, id).filter(fits).map(Some).ok_or_else(Refusal::unknown_session)

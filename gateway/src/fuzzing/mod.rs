@@ -160,6 +160,7 @@ pub fn session(data: &[u8]) -> bool {
         endpoint: subject.parse().ok(),
         session: Some(text.to_string()),
         cookies: None,
+        account: None,
     };
     let mut id = KEYS.seal(Purpose::Session, owner, &RoutedId(affinity.clone(), subject)).into_bytes();
     assert!(open(owner, &id).is_some_and(|routed| routed.0 == affinity && routed.1 == subject));

@@ -60,7 +60,14 @@ pub async fn serve(
 
 async fn handle(gateway: Arc<GatewayState>, request: mcpgate_login::Request, source: IpAddr) -> Answer {
     let (server, table) = gateway.login.as_ref().zip(gateway.table.load_full()).ok_or_else(unavailable)?;
-    let (response, event) = server.handle(&request, source, &*table).await;
+    let account = mcpgate_login::account_target(request.uri().path()).and_then(|(route, backend)| {
+        let route = table.routes.get(route).filter(|route| route.unavailable.is_none())?;
+        Some((&route.login.as_ref()?.route, route.backend_named(backend)?.provider.as_ref()?, backend))
+    });
+    let (response, event) = match account {
+        Some((route, provider, _)) => server.handle_account(&request, source, route, provider).await,
+        None => server.handle(&request, source, &*table).await,
+    };
     gateway.metrics.login_request(event.step, event.refusal.as_ref().map_or("ok", |(reason, _)| reason));
     if let Some((reason, detail)) = &event.refusal
         && response.status().is_server_error()
@@ -68,12 +75,12 @@ async fn handle(gateway: Arc<GatewayState>, request: mcpgate_login::Request, sou
     {
         tracing::warn!(route = event.route, step = event.step, reason, detail = clip(detail), "a login failed");
     }
-    audit(&gateway, &table, event, source);
+    audit(&gateway, &table, event, account.map(|(.., backend)| backend), source);
     Ok(response.map(Body::whole))
 }
 
 /// Records each refusal on a route, and each step in which a person takes part.
-fn audit(gateway: &GatewayState, table: &Table, event: Event, source: IpAddr) {
+fn audit(gateway: &GatewayState, table: &Table, event: Event, backend: Option<&str>, source: IpAddr) {
     let Some((log, key)) = gateway.audit.as_ref().zip(event.route.as_ref()) else { return };
     let issuer = table.routes.get(key).and_then(|route| route.login.as_ref()).map(|login| &login.issuer);
     let caller = event.claims.zip(issuer).map(|(claims, issuer)| Caller::of_issuer(claims, &issuer.config));
@@ -91,7 +98,7 @@ fn audit(gateway: &GatewayState, table: &Table, event: Event, source: IpAddr) {
         decision: None,
         config_version: &table.version,
         source,
-        backend: None,
+        backend,
         detail: event.refusal.as_ref().map(|(_, detail)| detail.as_str()),
         trace_id: None,
         dry_run: None,

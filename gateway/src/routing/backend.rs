@@ -36,6 +36,8 @@ pub struct Backend {
     /// The cluster address of its Service.
     cluster: Option<Arc<Destination>>,
     pub state: Arc<BackendState>,
+    /// The authorization server of a backend with `oauth`.
+    pub provider: Option<Arc<mcpgate_login::Provider>>,
 }
 
 /// What has been learnt about a backend. It is kept when only the backend's pods change.
@@ -72,15 +74,9 @@ impl Backend {
         };
         let fresh = || Arc::new(BackendState { serial: crate::base::serial(), ..BackendState::default() });
         let state = old.filter(same).map_or_else(fresh, |old| old.state.clone());
-        Ok(Self {
-            index,
-            config: config.clone(),
-            other_path: redirect::other_path(&path),
-            path,
-            destinations,
-            cluster,
-            state,
-        })
+        let provider = old.filter(same).map_or_else(|| super::provider::new(config), |old| Ok(old.provider.clone()))?;
+        let other_path = redirect::other_path(&path);
+        Ok(Self { index, config: config.clone(), other_path, path, destinations, cluster, state, provider })
     }
 
     /// The prefix of this kind of item. Resources have none, since their URIs stay as the server wrote them.
@@ -91,6 +87,7 @@ impl Backend {
     /// Whether the backend is told who the caller is, and so may offer each caller different lists.
     pub fn knows_callers(&self) -> bool {
         !self.config.claim_headers.is_empty()
+            || self.provider.is_some()
             || matches!(self.config.credentials, Some(Credentials::Passthrough | Credentials::TokenExchange(_)))
     }
 

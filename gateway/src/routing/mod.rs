@@ -5,6 +5,7 @@ mod build;
 pub mod challenge;
 mod index;
 mod path;
+mod provider;
 mod route;
 mod table;
 

@@ -46,8 +46,10 @@ impl Route {
         self.unavailable.map_or(Ok(()), refuse)
     }
 
+    /// Whether the gateway keeps the client's session itself, and joins backends to it. A single backend with `oauth`
+    /// needs that too, because it joins only once the caller has connected.
     pub fn is_merged(&self) -> bool {
-        self.backends.len() > 1
+        self.backends.len() > 1 || self.backends.iter().any(|backend| backend.provider.is_some())
     }
 
     pub fn backend(&self, index: usize) -> Result<&Backend, Refusal> {

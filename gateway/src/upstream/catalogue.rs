@@ -13,7 +13,7 @@ use foldhash::{HashMap, HashSet};
 use http::StatusCode;
 use quick_cache::{Weighter, sync::Cache};
 
-use super::{Author, BackendRequest, Failure, MAX_PAGES, Paging, Topic, headers};
+use super::{Author, BackendRequest, Failure, MAX_PAGES, Paging, Topic, account, headers};
 use crate::{
     base::{
         CacheSizes, Limits,
@@ -38,6 +38,8 @@ pub struct Catalogue {
     pub offered: bool,
     fetched: Instant,
     epoch: u64,
+    /// The id of the caller's own account that it was fetched with.
+    account: Option<String>,
     bytes: usize,
 }
 
@@ -185,13 +187,14 @@ pub async fn get(
 ) -> Result<Arc<Catalogue>, Failure> {
     let cache = &context.cache::<Catalogues>().0;
     let key = Key::new(context, &message.about_client(), backend, list, age);
-    let is_current = |catalogue: &Arc<Catalogue>| catalogue.is_younger_than(age.limit(), backend);
+    let account = if backend.provider.is_some() { Box::pin(account::id(context, backend)).await? } else { None };
+    let is_current = |it: &Arc<Catalogue>| it.is_younger_than(age.limit(), backend) && it.account == account;
     if let Some(catalogue) = cache.get(&key).filter(is_current) {
         return Ok(catalogue);
     }
     cache.remove_if(&key, |catalogue| !is_current(catalogue));
     let fetching = async {
-        let catalogue = fetch(context, message, backend, list).await?;
+        let catalogue = fetch(context, message, backend, list, account.clone()).await?;
         let other = if age == Age::Cached { Age::Recent } else { Age::Cached };
         cache.insert(Key { age: other, ..key.clone() }, catalogue.clone());
         Ok(catalogue)
@@ -229,10 +232,11 @@ async fn fetch(
     message: &Message<'_>,
     backend: &Backend,
     list: List,
+    account: Option<String>,
 ) -> Result<Arc<Catalogue>, Failure> {
     let epoch = backend.state.epoch.load(Ordering::Relaxed);
     let (entries, views) = <_>::default();
-    let mut catalogue = Catalogue { entries, views, offered: true, fetched: Instant::now(), epoch, bytes: 0 };
+    let mut catalogue = Catalogue { entries, views, offered: true, fetched: Instant::now(), epoch, account, bytes: 0 };
     let (mut paging, limits) = (Paging::default(), context.limits());
     for _ in 0..MAX_PAGES {
         let request = BackendRequest::catalogue(context, message, list, paging.cursor());

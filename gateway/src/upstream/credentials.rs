@@ -56,6 +56,7 @@ impl GatewayCache for ExchangedTokens {
 pub async fn header(context: &RequestContext, backend: &Backend) -> Result<Option<(HeaderName, HeaderValue)>, Failure> {
     Ok(match (&backend.config.credentials, context.identity.issuer_token()) {
         (None, _) | (Some(Credentials::Passthrough), None) => None,
+        (Some(Credentials::OAuth(_)), _) => return Err(Failure::Credentials("it needs a person's account".into())),
         (Some(Credentials::Header { name, value }), _) => {
             Some((name.parse().map_err(|_| unfit())?, sensitive(value.expose())?))
         }
@@ -145,7 +146,7 @@ fn redact(text: &str, secrets: [&str; 3]) -> String {
     words.collect::<Vec<_>>().join(" ")
 }
 
-fn sensitive(text: &str) -> Result<HeaderValue, Failure> {
+pub fn sensitive(text: &str) -> Result<HeaderValue, Failure> {
     let mut value = HeaderValue::from_str(text).map_err(|_| unfit())?;
     value.set_sensitive(true);
     Ok(value)

@@ -6,6 +6,7 @@ use std::{
 };
 
 use http::StatusCode;
+use mcpgate_login::AccountError;
 
 use crate::{
     base::{
@@ -41,6 +42,9 @@ pub enum Failure {
     Overloaded,
     #[error("{0}")]
     Credentials(String),
+    /// The caller's own account cannot be read or refreshed. The details are for the log only.
+    #[error("{0}")]
+    Account(#[from] AccountError),
     #[error("{0}")]
     Unreadable(String),
 }
@@ -105,6 +109,7 @@ pub fn failed(context: &RequestContext, backend: &Backend, failure: Failure) -> 
         Failure::Resting => (StatusCode::SERVICE_UNAVAILABLE, "timeout"),
         Failure::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, "timeout"),
         Failure::Credentials(_) => (StatusCode::BAD_GATEWAY, "credentials"),
+        Failure::Account(_) => (StatusCode::SERVICE_UNAVAILABLE, "credentials"),
         Failure::Unreadable(_) => (StatusCode::BAD_GATEWAY, "unreadable"),
     };
     let silent = matches!(&failure, Failure::Unreachable(client::Error::Connect(error)) if error.kind() == io::ErrorKind::TimedOut);
@@ -121,6 +126,10 @@ pub fn failed(context: &RequestContext, backend: &Backend, failure: Failure) -> 
         status,
         match failure {
             Failure::Unreachable(_) => format!("The backend {name} is out of reach"),
+            Failure::Account(AccountError::Store(_)) => {
+                format!("Your account at the backend {name} cannot be read now, because the gateway's store failed")
+            }
+            Failure::Account(_) => format!("Your account at the backend {name} cannot be refreshed now: try again"),
             _ => format!("The backend {name} failed: {failure}"),
         },
     )

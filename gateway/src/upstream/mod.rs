@@ -1,5 +1,6 @@
 //! Talking to backends: credentials, headers, sessions, and the catalogue of what each one offers.
 
+pub mod account;
 mod ask;
 pub mod catalogue;
 mod cookies;

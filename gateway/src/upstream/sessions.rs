@@ -104,6 +104,10 @@ async fn rejoin(
     let result = answer.result().ok_or_else(|| answer.failure("initialize"))?;
     if result.get("protocolVersion") != merged.params.get("protocolVersion") {
         close_session(context, backend, affinity).await;
+        // The version was agreed before the caller had an account there. A new session can agree on another.
+        if backend.provider.is_some() {
+            return Err(Failure::SessionEnded);
+        }
         return Err(Failure::Unreadable("it does not speak this session's protocol version".into()));
     }
     let joined = affinity.clone();

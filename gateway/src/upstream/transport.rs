@@ -6,9 +6,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use http::{HeaderValue, Method, Response, StatusCode, header, uri::PathAndQuery};
+use http::{HeaderName, HeaderValue, Method, Response, StatusCode, header, uri::PathAndQuery};
 
-use super::{BackendRequest, Failure, cookies, credentials, headers, query};
+use super::{BackendRequest, Failure, account, cookies, credentials, headers, query};
 use crate::{
     base::seal::Affinity,
     context::RequestContext,
@@ -90,7 +90,28 @@ pub async fn dispatch(
     if context.route.is_merged() && backend.state.timed_out.lock().is_some_and(|at| at.elapsed() < REST) {
         return Err(Failure::Resting);
     }
+    if backend.provider.is_some() {
+        return Box::pin(account::dispatch(context, backend, affinity, request, path)).await;
+    }
     let credential = credentials::header(context, backend).await?;
+    let response = transmit(context, backend, affinity, request, path, credential).await?;
+    // The client's token is valid. A 401 would make it log in again, which cannot help.
+    if response.status() == StatusCode::UNAUTHORIZED {
+        credentials::refused(context, backend);
+        return Err(Failure::Credentials("it refused the gateway's credentials".into()));
+    }
+    Ok(response)
+}
+
+/// Sends a request with this credential to the first pod that takes it. A 401 leaves the affinity as it was.
+pub async fn transmit(
+    context: &RequestContext,
+    backend: &Backend,
+    affinity: &mut Affinity,
+    request: &BackendRequest,
+    path: &PathAndQuery,
+    credential: Option<(HeaderName, HeaderValue)>,
+) -> Result<Response<Body>, Failure> {
     let too_long = || Failure::Unreadable("its URL would be too long with the client's query".into());
     let path = query::append(context, backend, path).ok_or_else(too_long)?;
     let pinned = affinity.endpoint.is_some();
@@ -104,11 +125,7 @@ pub async fn dispatch(
             affinity.cookies.iter().for_each(|cookies| cookies::add(cookies, &mut headers));
         }
         match destination.send(request.method.clone(), path.clone(), headers, request.body.clone()).await {
-            // The client's token is valid. A 401 would make it log in again, which cannot help.
-            Ok(response) if response.status() == StatusCode::UNAUTHORIZED => {
-                credentials::refused(context, backend);
-                return Err(Failure::Credentials("it refused the gateway's credentials".into()));
-            }
+            Ok(response) if response.status() == StatusCode::UNAUTHORIZED => return Ok(response),
             Ok(response) => {
                 if context.route.is_merged() {
                     *backend.state.answered.lock() = Some(Instant::now());

@@ -3,7 +3,7 @@
 use mcpgate_crds::{self as crds, Protocol, Scheme, ServiceRef};
 use url::form_urlencoded;
 
-use super::{Environment, headers, object::is_name, resolver::Resolver, route::check_scope, urls};
+use super::{Environment, headers, oauth, object::is_name, resolver::Resolver, route::check_scope, urls};
 use crate::{
     Kind,
     config::{Backend, Credentials, Endpoint, Expose, Secret, TokenExchange},
@@ -11,7 +11,7 @@ use crate::{
     pattern::Pattern,
 };
 
-fn prefix(backend: &crds::Backend, all: &[crds::Backend]) -> String {
+pub(super) fn prefix(backend: &crds::Backend, all: &[crds::Backend]) -> String {
     backend.prefix.clone().unwrap_or_else(|| if all.len() > 1 { format!("{}_", backend.name) } else { String::new() })
 }
 
@@ -118,13 +118,22 @@ fn check_service(service: &ServiceRef, at: &Field, report: &mut Report<'_>) {
 }
 
 fn check_credentials(credentials: &crds::Credentials, at: &Field, report: &mut Report<'_>) {
-    let crds::Credentials { bearer_secret_ref, header, passthrough, token_exchange } = credentials;
-    let given = [bearer_secret_ref.is_some(), header.is_some(), *passthrough == Some(true), token_exchange.is_some()];
+    let crds::Credentials { bearer_secret_ref, header, passthrough, token_exchange, oauth } = credentials;
+    let given = [
+        bearer_secret_ref.is_some(),
+        header.is_some(),
+        *passthrough == Some(true),
+        token_exchange.is_some(),
+        oauth.is_some(),
+    ];
     if given.into_iter().filter(|given| *given).count() > 1 {
-        report.invalid(at, "give only one of bearerSecretRef, header, passthrough and tokenExchange");
+        report.invalid(at, "give only one of bearerSecretRef, header, passthrough, tokenExchange and oauth");
     }
     if let Some(header) = header {
         report.check(&at.key("header").key("name"), headers::check_name(&header.name));
+    }
+    if let Some(given) = oauth {
+        oauth::check(given, &at.key("oauth"), report);
     }
     if let Some(exchange) = token_exchange {
         let (at, insecure) = (at.key("tokenExchange"), exchange.allow_insecure_http.unwrap_or(false));
@@ -237,6 +246,8 @@ fn credentials(given: &crds::Credentials, at: &Field, resolver: &mut Resolver<'_
             scopes: exchange.scopes.clone(),
             tls: tls?,
         }))
+    } else if let Some(given) = &given.oauth {
+        Some(Credentials::OAuth(Box::new(oauth::resolve(given, &at.key("oauth"), resolver)?)))
     } else {
         (given.passthrough == Some(true)).then_some(Credentials::Passthrough)
     })

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     Diagnostic, Field, Kind, ObjectId,
-    config::{Auth, Config, Effect, Policy, Protocol, Route, Rule},
+    config::{Auth, Config, Effect, OAuth, Policy, Protocol, Route, Rule},
     diagnostic::{Report, did_you_mean},
     language::{
         cedar::Statement,
@@ -30,6 +30,7 @@ pub(super) fn lint(compiled: &Compiled) -> Vec<Diagnostic> {
     let mut warnings = Vec::new();
     for route in routes() {
         let policies = policies_of(route);
+        warnings.extend(check_connect_tools(route, &policies));
         if !policies.iter().any(|policy| policy.closed || (!policy.dry_run && opens(policy, route))) {
             let id = ObjectId { kind: ROUTE.into(), namespace: route.namespace.clone(), name: route.name.clone() };
             let mut report = Report::new(&id);
@@ -58,6 +59,37 @@ pub(super) fn lint(compiled: &Compiled) -> Vec<Diagnostic> {
         warnings.extend(report.finish());
     }
     warnings
+}
+
+/// Warns where callers could use a backend with `oauth`, but would not be shown its `connect` tool.
+fn check_connect_tools(route: &Route, policies: &[&Policy]) -> Vec<Diagnostic> {
+    let id = ObjectId { kind: ROUTE.into(), namespace: route.namespace.clone(), name: route.name.clone() };
+    let mut report = Report::new(&id);
+    for (index, backend) in route.backends.iter().enumerate().filter(|(_, backend)| backend.oauth().is_some()) {
+        let (at, tool) = (Field::spec().key("backends").index(index), backend.prefix.clone() + OAuth::CONNECT_TOOL);
+        let has = |patterns: &[String], name: &str| {
+            patterns.iter().any(|text| Pattern::new(Kind::Tool, text).is_ok_and(|pattern| pattern.matches(name)))
+        };
+        if backend.expose.tools.as_ref().is_some_and(|only| !has(only, OAuth::CONNECT_TOOL)) {
+            report.warn(&at.key("expose").key("tools"), "lacks `connect`, so no one is shown how to connect");
+        }
+        let rules = policies.iter().filter(|it| !it.dry_run).flat_map(|it| it.rules.iter().map(move |rule| (it, rule)));
+        let allows = rules.filter(|(_, rule)| {
+            rule.effect == Effect::Allow && (rule.backends.is_empty() || rule.backends.contains(&backend.name))
+        });
+        let (connecting, others): (Vec<_>, Vec<_>) = allows.partition(|(_, rule)| has(&rule.tools, &tool));
+        let may_connect: BTreeSet<&str> =
+            connecting.iter().flat_map(|(_, rule)| &rule.subjects).map(String::as_str).collect();
+        let is_aimed_here = |text: &String| text.starts_with(&backend.prefix) || text.starts_with('*');
+        let stranded = others.iter().find(|(_, rule)| {
+            rule.tools.iter().any(is_aimed_here) && rule.subjects.iter().any(|it| !may_connect.contains(it.as_str()))
+        });
+        if let Some((policy, rule)) = stranded.filter(|_| !may_connect.contains("*")) {
+            let by = format!("rules[{}] of {}/{}", rule.index, policy.namespace, policy.name);
+            report.warn(&at, format!("{by} allows some of its tools, but not `{tool}`, which its callers need first"));
+        }
+    }
+    report.finish()
 }
 
 fn field_of(rule: &Rule) -> Field {

@@ -1,5 +1,7 @@
 //! Checks and resolves the `login` of an `McpJwtAuth`.
 
+use std::collections::BTreeMap;
+
 use mcpgate_crds::McpJwtAuthSpec;
 
 use super::{
@@ -31,14 +33,18 @@ pub(super) fn check(spec: &McpJwtAuthSpec, report: &mut Report<'_>) {
         report.invalid(&at.key("scopes"), "must include openid, or the issuer sends no ID token");
     }
     report.check_each(&at.key("redirectHosts"), login.redirect_hosts.iter().flatten(), check_redirect_host);
-    for name in login.extra_parameters.keys() {
-        if RESERVED_PARAMETERS.split_ascii_whitespace().any(|reserved| reserved.eq_ignore_ascii_case(name)) {
-            report.invalid(&at.key("extraParameters"), format!("must not have `{name}`, which the gateway controls"));
-        }
-    }
+    check_extra_parameters(&login.extra_parameters, &at, report);
     if spec.subject_claims.as_ref().and_then(|claims| claims.first()).is_some_and(|first| first == "client_id") {
         let why = "must not start with client_id, which under login names the MCP client and not the person";
         report.invalid(&Field::spec().key("subjectClaims"), why);
+    }
+}
+
+pub(super) fn check_extra_parameters(parameters: &BTreeMap<String, String>, at: &Field, report: &mut Report<'_>) {
+    for name in parameters.keys() {
+        if RESERVED_PARAMETERS.split_ascii_whitespace().any(|reserved| reserved.eq_ignore_ascii_case(name)) {
+            report.invalid(&at.key("extraParameters"), format!("must not have `{name}`, which the gateway controls"));
+        }
     }
 }
 

@@ -11,6 +11,7 @@ mod issuer;
 mod kubernetes;
 mod lint;
 mod login;
+mod oauth;
 mod object;
 mod parts;
 mod policy;

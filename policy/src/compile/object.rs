@@ -254,7 +254,7 @@ impl References {
             _ if depth > 8 => {}
             Value::Array(items) => items.iter().for_each(|item| self.collect(item, namespace, depth + 1)),
             Value::Object(fields) => fields.iter().for_each(|(key, value)| match (key.as_str(), value) {
-                ("url" | "uri" | "issuer" | "discoveryUrl", Value::String(url)) => {
+                ("url" | "uri" | "issuer" | "discoveryUrl" | "authorizationUrl" | "tokenUrl", Value::String(url)) => {
                     self.services.extend(urls::service_named_by(url, namespace));
                 }
                 ("service", _) => self.services.extend(name(value)),

@@ -6,7 +6,7 @@ use mcpgate_crds::{Held, McpRouteSpec, ObjectRef, Protocol};
 use serde_json::Value;
 use url::Host;
 
-use super::{Install, addresses::Placed, backend, object::lenient, resolver::Resolver, shape, urls};
+use super::{Install, addresses::Placed, backend, oauth, object::lenient, resolver::Resolver, shape, urls};
 use crate::{
     config::{Auth, Denial, Issuer, Route},
     diagnostic::{Field, ObjectId, Report, did_you_mean},
@@ -99,6 +99,7 @@ fn check(spec: &McpRouteSpec, report: &mut Report<'_>) {
     report.check_each(&at.key("scopesSupported"), &spec.scopes_supported, check_scope);
     report.check_each(&at.key("extraMethods"), &spec.extra_methods, check_extra_method);
     backend::check_all(&spec.backends, spec.protocol.unwrap_or_default(), report);
+    oauth::check_route(spec, report);
 }
 
 fn check_origin(origin: &str) -> Result<(), String> {
@@ -229,6 +230,11 @@ fn auth(spec: &McpRouteSpec, issuers: &BTreeMap<String, Arc<Issuer>>, resolver: 
         }
     }
     let mut logins = keys.iter().filter(|key| issuers.get(*key).is_some_and(|issuer| issuer.login.is_some()));
+    if logins.clone().next().is_none() && !resolver.report.has_errors() {
+        for (_, at) in oauth::users(spec) {
+            resolver.report.unresolved(&at, "needs `login` on one of the route's McpJwtAuths");
+        }
+    }
     if let (Some(first), Some(second)) = (logins.next(), logins.next()) {
         let warning = format!("a route has one login, so people log in through {first} and not through {second}");
         resolver.report.warn(&Field::spec().key("authRefs"), warning);

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, net::SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Secret, Tls};
+use super::{Reach, Secret, Tls};
 
 pub use mcpgate_crds::{BackendHeaders, Expose, Modes, Protocol};
 
@@ -128,6 +128,10 @@ impl Backend {
         own_name.len() > room && (room + 1..=Self::MAX_TOOL_NAME).contains(&own_name.chars().count())
     }
 
+    pub fn oauth(&self) -> Option<&OAuth> {
+        if let Some(Credentials::OAuth(oauth)) = &self.credentials { Some(oauth) } else { None }
+    }
+
     /// Whether a tool or prompt that it does not list is refused.
     pub fn is_listed_only(&self) -> bool {
         self.expose.listed_only == Some(true)
@@ -144,6 +148,32 @@ pub enum Credentials {
     },
     Passthrough,
     TokenExchange(TokenExchange),
+    #[serde(rename = "oauth")]
+    OAuth(Box<OAuth>),
+}
+
+/// A person's own account at the backend. It has either `issuer` and `discovery`, or the two URLs.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct OAuth {
+    pub issuer: Option<String>,
+    /// Discovery documents, to be tried in this order.
+    pub discovery: Vec<String>,
+    /// Where they may point.
+    pub reach: Reach,
+    pub authorization_url: Option<String>,
+    pub token_url: Option<String>,
+    pub client_id: String,
+    pub client_secret: Option<Secret>,
+    pub scopes: Vec<String>,
+    pub resource: Option<String>,
+    pub extra_parameters: BTreeMap<String, String>,
+    pub tls: Tls,
+}
+
+impl OAuth {
+    /// The one tool that the backend lists for a caller who has not connected, without its prefix.
+    pub const CONNECT_TOOL: &str = "connect";
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

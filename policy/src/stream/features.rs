@@ -89,6 +89,24 @@ pub const FEATURES: &[Feature] = &[
         }),
     },
     Feature { name: "store", fields: &[], fallback: Fallback::Store(|issuer| issuer.login.is_some()) },
+    Feature {
+        name: "oauth",
+        fields: &[
+            "Credentials.oauth",
+            "OAuth.issuer",
+            "OAuth.discovery",
+            "OAuth.reach",
+            "OAuth.authorizationUrl",
+            "OAuth.tokenUrl",
+            "OAuth.clientId",
+            "OAuth.clientSecret",
+            "OAuth.scopes",
+            "OAuth.resource",
+            "OAuth.extraParameters",
+            "OAuth.tls",
+        ],
+        fallback: Fallback::CloseRoute(|route| route.backends.iter().any(|backend| backend.oauth().is_some())),
+    },
 ];
 
 const _: () = assert!(FEATURES.len() < u64::BITS as usize, "Features has one bit for each");

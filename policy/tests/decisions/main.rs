@@ -14,6 +14,7 @@ mod groups;
 mod growth;
 mod login;
 mod names;
+mod oauth;
 mod properties;
 mod references;
 mod requests;

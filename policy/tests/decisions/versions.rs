@@ -78,7 +78,7 @@ fn present_fields() -> BTreeSet<String> {
     let mut types = types!(
         Config Tls Issuer Keys Algorithm Introspection Reach Route Protocol Auth Denial Backend BackendHeaders Endpoint
         Expose Modes Credentials TokenExchange Policy Rule Effect Mode Roles Role Cedar Pdp ClaimMapping
-        ClientCertificate Login
+        ClientCertificate Login OAuth
     );
     types.push(("Update", members::<Update>(UNKNOWN)));
     types.push(("Header", members::<config::Credentials>(r#"{"header":{"?":0}}"#)));

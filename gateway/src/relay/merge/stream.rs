@@ -20,7 +20,7 @@ use crate::{
     net::{request, response::Answer},
     relay::send,
     routing::Backend,
-    upstream::{self, BackendRequest, Failure, Topic},
+    upstream::{self, BackendRequest, Failure, Topic, account::Watch},
 };
 
 /// Some servers send no head for a GET until they have an event.
@@ -157,6 +157,8 @@ struct Source {
     /// An attempt has failed since the stream was last open.
     was_away: bool,
     pause: Duration,
+    /// Present for a backend with `oauth`.
+    account: Option<Watch>,
 }
 
 impl Source {
@@ -175,6 +177,7 @@ impl Source {
             declined: false,
             was_away: false,
             pause: FIRST_PAUSE,
+            account: None,
         }
     }
 
@@ -182,6 +185,7 @@ impl Source {
     async fn start(&mut self) -> Result<(), Failure> {
         let context = self.context.clone();
         let backend = context.route.backends.get(self.backend).ok_or(Failure::Gone)?;
+        self.account = Watch::start(&context, self.backend).await;
         let (wait_limit, is_get) =
             (upstream::wait_limit(&context, backend, Topic::Listen), self.request.method == HttpMethod::GET);
         let wait = if is_get { wait_limit.min(HEAD_WAIT) } else { wait_limit };
@@ -225,7 +229,24 @@ impl Source {
         Ok(())
     }
 
+    /// When the caller connects or disconnects an account, their lists change and the backend's stream starts anew.
     async fn next(&mut self) -> Option<Piece> {
+        let Some(mut account) = self.account.take() else { return self.next_of_backend().await };
+        let piece = tokio::select! {
+            biased;
+            Some(()) = account.changed() => {
+                self.request.headers.clear();
+                (self.events, self.declined, self.was_away, self.pause) = (None, false, false, FIRST_PAUSE);
+                Some(Piece::ListsChanged)
+            }
+            Some(piece) = Box::pin(self.next_of_backend()) => Some(piece),
+            else => None,
+        };
+        self.account = Some(account);
+        piece
+    }
+
+    async fn next_of_backend(&mut self) -> Option<Piece> {
         if let Some(piece) = self.early.take() {
             return Some(piece);
         }

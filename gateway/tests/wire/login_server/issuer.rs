@@ -97,7 +97,7 @@ fn tokens(name: &str, state: &mut State, seen: &Seen) -> Result<Value, (u16, &'s
     state.issued += 1;
     let claims = json!({
         "iss": name, "aud": "gateway", "azp": "gateway", "sub": "alice", "groups": ["dev"], "iat": now(),
-        "exp": now() + 300, "nonce": is_code.then(|| &request["nonce"]),
+        "exp": now() + 300, "nonce": is_code.then(|| request.get("nonce")),
     });
     let scopes: Vec<_> = request["scope"].split(' ').filter(|scope| *scope != "never-granted").collect();
     let refresh_token = format!("issuer-refresh-{}", state.issued);
