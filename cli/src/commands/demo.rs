@@ -3,6 +3,7 @@
 use std::{
     net::{Ipv4Addr, SocketAddr},
     process::ExitCode,
+    sync::Arc,
 };
 
 use anyhow::{Context, bail};
@@ -11,7 +12,7 @@ use mcpgate_policy::Environment;
 use serde_json::{Value, json};
 
 use crate::{
-    demo::{RESOURCES, client, servers},
+    demo::{CALLERS, RESOURCES, client, issuer, login, servers},
     files::{Files, Source},
     output::print,
     process,
@@ -19,7 +20,6 @@ use crate::{
 };
 
 const TOKEN_SECONDS: u32 = 24 * 3600;
-const CALLERS: [(&str, &str); 2] = [("alice", "admins"), ("bob", "staff")];
 
 /// Show the gateway at work, with a sample MCP server and an issuer on loopback
 #[derive(clap::Args)]
@@ -43,8 +43,8 @@ impl Args {
 
     async fn demonstrate(self) -> anyhow::Result<ExitCode> {
         let termination = process::termination()?;
-        let signer = Signer::generate()?;
-        let (issuer, server) = (servers::issuer(signer.jwks()).await?, servers::notes().await?);
+        let signer = Arc::new(Signer::generate()?);
+        let (issuer, server) = (issuer::start(signer.clone()).await?, servers::notes().await?);
         let text = RESOURCES.replace("ISSUER_URL", &issuer).replace("SERVER_URL", &server);
         let (compiled, problems) =
             Files::from_source(Source { name: "demo".into(), text }).compile(&Environment::Files);
@@ -68,13 +68,17 @@ impl Args {
             exports += &format!("  export {}={token}\n", name.to_uppercase());
         }
         let (status, _) = client::request(address, None, "tools/list", json!({})).await?;
-        print(&format!("no token\n  tools/list   {status}\n\n"))?;
+        print(&format!("no token\n  tools/list   {status}\n"))?;
+        let token = login::log_in(address, "bob").await?;
+        print("  login        the client registers at the gateway, and bob consents and logs in at the issuer\n")?;
+        print(&format!("{}\n", list(address, &token).await?))?;
 
         if self.once {
             print("Without --once the demo keeps running, and prints tokens to connect a client with.\n")?;
         } else {
             print(&format!(
-                "Connect any MCP client to {url} (Streamable HTTP) with one of these bearer tokens:\n\n{exports}\n  \
+                "Connect any MCP client to {url} (Streamable HTTP) and log in through your browser,\n\
+                 or use one of these bearer tokens:\n\n{exports}\n  \
                  curl {url} -H \"Authorization: Bearer $BOB\" -H 'Content-Type: application/json' \\\n    \
                  -d '{{\"jsonrpc\":\"2.0\",\"id\":1,\"method\":\"tools/list\"}}'\n\nPress Ctrl-C to stop.\n"
             ))?;
@@ -85,15 +89,19 @@ impl Args {
     }
 }
 
-/// Sends a list and two calls as one caller, and describes the answers.
-async fn show(gateway: SocketAddr, token: &str) -> anyhow::Result<String> {
+async fn list(gateway: SocketAddr, token: &str) -> anyhow::Result<String> {
     let (status, list) = client::request(gateway, Some(token), "tools/list", json!({})).await?;
     let tools = list
         .pointer("/result/tools")
         .and_then(Value::as_array)
         .with_context(|| format!("tools/list: {status} {list}"))?;
     let names: Vec<&str> = tools.iter().filter_map(|tool| tool.get("name")?.as_str()).collect();
-    let mut shown = format!("  tools/list   {}\n", names.join(", "));
+    Ok(format!("  tools/list   {}\n", names.join(", ")))
+}
+
+/// Sends a list and two calls as one caller, and describes the answers.
+async fn show(gateway: SocketAddr, token: &str) -> anyhow::Result<String> {
+    let mut shown = list(gateway, token).await?;
     for (tool, title) in [("read_note", "launch"), ("delete_note", "lunch")] {
         let params = json!({"name": tool, "arguments": {"title": title}});
         let (status, answer) = client::request(gateway, Some(token), "tools/call", params).await?;

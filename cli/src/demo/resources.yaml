@@ -3,6 +3,7 @@ kind: McpJwtAuth
 metadata: {name: demo}
 spec:
   issuer: ISSUER_URL
+  login: {clientId: mcpgate}
 ---
 apiVersion: mcpgate.dev/v1alpha1
 kind: McpRoute

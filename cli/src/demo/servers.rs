@@ -1,10 +1,10 @@
-//! A sample MCP server and an issuer, on loopback.
+//! A sample MCP server on loopback, and the HTTP server under it and the issuer.
 
 use std::{collections::BTreeMap, convert::Infallible, net::Ipv4Addr, sync::Arc};
 
 use bytes::Bytes;
 use http::{Method, Request, Response, StatusCode, header::CONTENT_TYPE};
-use http_body_util::{BodyExt, Full, Limited};
+use http_body_util::{BodyExt, Limited};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
@@ -17,9 +17,9 @@ const MAX_BODY_BYTES: usize = 1 << 20;
 /// A JSON body, or a status without one.
 type Reply = Result<Value, StatusCode>;
 
-/// Serves until the runtime ends, and returns the origin. `answer` gets that origin, the method, the path and the body.
-async fn spawn(
-    answer: impl Fn(&str, &Method, &str, Value) -> Reply + Send + Sync + 'static,
+/// Serves until the runtime ends, and returns the origin. `answer` gets that origin and the request.
+pub async fn spawn(
+    answer: impl Fn(&str, &Request<Bytes>) -> Response<String> + Send + Sync + 'static,
 ) -> std::io::Result<String> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let origin = format!("http://{}", listener.local_addr()?);
@@ -31,12 +31,7 @@ async fn spawn(
             let body =
                 Limited::new(body, MAX_BODY_BYTES).collect().await.map(|body| body.to_bytes()).unwrap_or_default();
             let (origin, answer) = &*shared;
-            Ok::<_, Infallible>(respond(answer(
-                origin,
-                &head.method,
-                head.uri.path(),
-                serde_json::from_slice(&body).unwrap_or_default(),
-            )))
+            Ok::<_, Infallible>(answer(origin, &Request::from_parts(head, body)))
         }
     });
     tokio::spawn(async move {
@@ -47,33 +42,23 @@ async fn spawn(
     Ok(origin)
 }
 
-fn respond(reply: Reply) -> Response<Full<Bytes>> {
-    let mut response = Response::new(Full::default());
+pub fn respond(reply: Reply) -> Response<String> {
+    let mut response = Response::new(String::new());
     match reply {
         Ok(body) => {
             response.headers_mut().insert(CONTENT_TYPE, http::HeaderValue::from_static("application/json"));
-            *response.body_mut() = body.to_string().into();
+            *response.body_mut() = body.to_string();
         }
         Err(status) => *response.status_mut() = status,
     }
     response
 }
 
-/// An issuer that publishes its keys by OpenID Connect discovery. Returns its URL.
-pub async fn issuer(jwks: Value) -> std::io::Result<String> {
-    spawn(move |origin, _, path, _| match path {
-        "/.well-known/openid-configuration" => Ok(json!({"issuer": origin, "jwks_uri": format!("{origin}/keys")})),
-        "/keys" => Ok(jwks.clone()),
-        _ => Err(StatusCode::NOT_FOUND),
-    })
-    .await
-}
-
 /// An MCP server that keeps notes in memory. Returns its URL.
 pub async fn notes() -> std::io::Result<String> {
     let notes = [("lunch", "Noodles at noon."), ("launch", "The launch is on Friday.")];
     let notes = Mutex::new(BTreeMap::from(notes.map(|(title, text)| (title.to_owned(), text.to_owned()))));
-    let origin = spawn(move |_, method, _, message| {
+    let answer = move |method: &Method, message: Value| -> Reply {
         if method != Method::POST {
             return Err(StatusCode::METHOD_NOT_ALLOWED);
         }
@@ -100,6 +85,9 @@ pub async fn notes() -> std::io::Result<String> {
             }
         };
         Ok(json!({"jsonrpc": "2.0", "id": id, "result": result}))
+    };
+    let origin = spawn(move |_, request| {
+        respond(answer(request.method(), serde_json::from_slice(request.body()).unwrap_or_default()))
     });
     Ok(format!("{}/mcp", origin.await?))
 }

@@ -159,7 +159,8 @@ fn the_demo_shows_two_different_lists_and_a_denial_from_any_folder() {
     output
         .says("list_notes, read_note, write_note, delete_note\n")
         .says("tools/list   list_notes, read_note\n")
-        .says("delete_note  denied:");
+        .says("delete_note  denied:")
+        .says("logs in at the issuer\n  tools/list   list_notes, read_note\n");
 }
 
 #[test]
