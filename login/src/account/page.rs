@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// The `state` of each person's latest trip to a provider, until it is used.
-static STATES: Table = Table { name: "account-states", capacity: 16 << 20, durable: false };
+static STATES: Table = Table { name: "account-states", capacity: 2 << 20, durable: false };
 
 const LINK_SECONDS: u64 = 3600;
 

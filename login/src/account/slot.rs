@@ -2,7 +2,7 @@
 
 use std::{
     sync::Arc,
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
 use mcpgate_store::{Key, Store, Table, digest, random_id};
@@ -14,8 +14,8 @@ use crate::{
     oauth::{OAuthError, Tokens},
 };
 
-static ACCOUNTS: Table = Table { name: "accounts", capacity: 256 << 20, durable: true };
-static LOCKS: Table = Table { name: "account-locks", capacity: 16 << 20, durable: false };
+static ACCOUNTS: Table = Table { name: "accounts", capacity: 24 << 20, durable: true };
+static LOCKS: Table = Table { name: "account-locks", capacity: 1 << 20, durable: false };
 
 const DAY_SECONDS: u64 = 24 * 3600;
 /// An account that is not used for this long is forgotten.
@@ -25,6 +25,7 @@ const MARGIN_SECONDS: u64 = 30;
 /// Longer than discovery and a refresh can take together.
 const LOCK_LIFETIME: Duration = Duration::from_secs(30);
 const LOCK_PATIENCE: Duration = Duration::from_secs(8);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 /// A connected account. It holds tokens, so it has no `Debug`.
 #[derive(Clone, Serialize, Deserialize)]
@@ -155,6 +156,7 @@ impl Slot {
     }
 
     async fn renew_locked(&self, seen: &Account, was_rejected: bool) -> Result<Renewed, AccountError> {
+        let locked = Instant::now();
         let mut entry = self.store.read(&self.key(&ACCOUNTS)).await?;
         let renewed = match self.if_bound(entry.value.take()) {
             Some(account) if is_same(&account, seen) && (was_rejected || account.has_expired()) => {
@@ -169,9 +171,20 @@ impl Slot {
             Renewed::Refreshed(account) | Renewed::Unchanged(Some(account)) => (Some(account.clone()), LIFETIME),
             Renewed::Ended(_) | Renewed::Unchanged(None) => (None, LOCK_LIFETIME),
         };
-        match self.store.replace(&entry, &record, lifetime).await? {
+        let is_stored = loop {
+            match self.store.replace(&entry, &record, lifetime).await {
+                // The old refresh token may be spent, so the new one is worth saving for as long as the lock lasts.
+                Err(_)
+                    if matches!(renewed, Renewed::Refreshed(_)) && locked.elapsed() + RETRY_PAUSE < LOCK_LIFETIME =>
+                {
+                    tokio::time::sleep(RETRY_PAUSE).await;
+                }
+                stored => break stored?,
+            }
+        };
+        match is_stored {
             true => Ok(renewed),
-            // The person has disconnected meanwhile, or connected again.
+            // The person has disconnected meanwhile, or connected again, or an earlier write did happen.
             false => Ok(Renewed::Unchanged(self.read().await?)),
         }
     }
