@@ -86,10 +86,6 @@ await realm.admin("POST", `/clients/${gatewayClient}/protocol-mappers/models`, {
   config: { "claim.name": "groups", "full.path": "false", "id.token.claim": "true" },
 });
 
-// Step 3.
-const microprofile = (await realm.admin("GET", "/client-scopes")).find(({ name }) => name === "microprofile-jwt");
-await realm.admin("DELETE", `/clients/${gatewayClient}/optional-client-scopes/${microprofile.id}`);
-
 const as = (username) => (url) => signIn(url, username);
 const outcome = async ({ access_token: bearer }, tool) => call(gateways.url, tool, await openSession(gateways.url, bearer));
 const outcomes = async (tokens) => [await outcome(tokens, "echo"), await outcome(tokens, "secret")];
@@ -171,8 +167,13 @@ test("a deny on a group holds, also after a refresh", async () => {
 test("a client cannot turn a role into a group by asking for the scope microprofile-jwt", async () => {
   await realm.admin("POST", "/roles", { name: "developers" });
   await realm.addUser("rolf", { roles: ["developers"] });
-  const login = logIn(gateways.url, as("rolf"), { scope: "microprofile-jwt" });
-  assert.match(await login.then(({ tokens }) => outcome(tokens, "echo"), ({ message }) => message), /^denied$|invalid_scope/);
+  const { tokens } = await logIn(gateways.url, as("rolf"), { scope: "microprofile-jwt" });
+  assert.equal(await outcome(tokens, "echo"), "denied");
+});
+
+test("a scope that the route does not know is not passed on to the issuer", async () => {
+  const { tokens } = await logIn(gateways.url, as("ada"), { scope: "claudeai" });
+  assert.equal(await outcome(tokens, "echo"), "allowed");
 });
 
 test("a refresh brings a person's new group, and ends the login of a disabled person for good", async () => {
