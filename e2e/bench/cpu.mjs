@@ -7,7 +7,7 @@ import { denials, load, prove, script, withSession } from "./lib/load.mjs";
 import { newCertificate, startBackend, startEnvoy, startGateway, startNginx } from "./lib/subjects.mjs";
 import { POLICIES, callerToken, range } from "./lib/workload.mjs";
 
-const { ROUNDS = 7, SECONDS_EACH = 2 } = process.env;
+const { ROUNDS = 7, SECONDS_EACH = 2, BASELINE } = process.env;
 const [backend, token, tls, auditLog] = [await startBackend(), await callerToken(), await newCertificate(), tempFile("")];
 
 const gateway = (options) => ({ start: () => startGateway(backend, options), checks: true, filters: true });
@@ -19,6 +19,7 @@ const SUBJECTS = {
   tls: gateway({ tls }),
   two: gateway({ workers: 2 }),
   crowd: gateway(),
+  baseline: gateway({ binary: BASELINE }),
   login: gateway({ login: true }),
   ...Object.fromEntries(Object.entries(POLICIES).map(([name, policies]) => [name, gateway({ policies })])),
 };
@@ -27,7 +28,8 @@ const SUBJECTS = {
 const CASES = [
   ["nginx call", "nginx", "call"],
   ["Envoy call", "envoy", "call", { "nginx call": null }],
-  ["call", "glob", "call", { "nginx call": 2, "Envoy call": 0.33 }],
+  ["baseline call", "baseline", "call"],
+  ["call", "glob", "call", { "nginx call": 2, "Envoy call": 0.33, "baseline call": null }],
   ["call, CEL", "cel", "call", { call: 1.25 }],
   ["call, Cedar", "cedar", "call", { call: 2 }],
   ["call, audit log on", "audit", "call", { call: 1.2 }],
@@ -42,14 +44,15 @@ const CASES = [
   ["call, TLS", "tls", "call", { "nginx call, TLS": null }],
   ["nginx list", "nginx", "list"],
   ["Envoy list", "envoy", "list", { "nginx list": null }],
-  ["list", "glob", "list", { "nginx list": 3 }],
+  ["baseline list", "baseline", "list"],
+  ["list", "glob", "list", { "nginx list": 3, "baseline list": null }],
   ["list as SSE", "glob", "sse", { "nginx list": 3 }],
   ["list, different each time", "glob", "varied", { "nginx list": null }],
   ["list, CEL", "cel", "list", { list: 1.25 }],
   ["list, Cedar", "cedar", "list", { list: 2 }],
   ["list, 10,000 rules", "many", "list", { list: 1.25 }],
   ["list, ten times as long", "glob", "long", { list: 11 }],
-].filter(([name]) => new RegExp(process.argv[2] ?? "").test(name));
+].filter(([name, subject]) => (BASELINE || subject !== "baseline") && new RegExp(process.argv[2] ?? "").test(name));
 
 const running = {};
 for (const name of new Set(CASES.map(([, subject]) => subject))) {

@@ -112,7 +112,7 @@ export function startEnvoy(backend) {
 }
 
 /** With `login`, the routes also have an issuer with a login, and `issuedToken` is a token of the gateway's own for `/call`. */
-export async function startGateway(backend, { policies = POLICIES.glob, audit = "off", tls, workers = 1, paths = PATHS, routes = [], login = false, memoryCap: capBytes } = {}) {
+export async function startGateway(backend, { binary = MCPGATE, policies = POLICIES.glob, audit = "off", tls, workers = 1, paths = PATHS, routes = [], login = false, memoryCap: capBytes } = {}) {
   const [port, admin, file] = [freePort(), `127.0.0.1:${freePort()}`, join(tempDir(), "resources.yaml")];
   const publicUrl = `http://127.0.0.1:${port}`;
   const issuers = [corp];
@@ -128,7 +128,7 @@ export async function startGateway(backend, { policies = POLICIES.glob, audit = 
   const flags = ["--workers", workers, "--audit-log", audit, ...(tls ? ["--tls-cert", tls.cert, "--tls-key", tls.key] : [])];
   const options = { cores: workers > 1 ? "0,1" : "0", scheme: tls ? "https" : "http" };
   const cap = capBytes && memoryCap(capBytes);
-  const running = await subject("mcpgate", port, [...(cap?.command ?? []), MCPGATE, "serve", "-f", file, ...addresses, ...flags], options);
+  const running = await subject("mcpgate", port, [...(cap?.command ?? []), binary, "serve", "-f", file, ...addresses, ...flags], options);
   const stop = (...how) => running.stop(...how).finally(cap?.remove);
   const issuedToken = login ? (await logIn(`${publicUrl}/call`, (url) => signIn(url, "user0@example.com"))).tokens.access_token : undefined;
   return { ...running, stop, admin: `http://${admin}`, apply, issuedToken };
