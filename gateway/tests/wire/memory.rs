@@ -8,7 +8,10 @@ const MIB: usize = 1 << 20;
 
 /// A caller's share of the pool for large requests is 4 MiB, which a body of 2 MiB fills. The pool has three shares.
 fn with_small_budget(resources: &Resources) -> Running {
-    resources.start_with(|options| options.limits.max_buffered_bytes = 16 * MIB)
+    resources.start_with(|options| {
+        options.limits.max_buffered_bytes = 16 * MIB;
+        (options.limits.fanout_timeout, options.limits.body_timeout) = (PATIENCE, 4 * PATIENCE);
+    })
 }
 
 /// Over HTTP/2, which does not wait for room.
