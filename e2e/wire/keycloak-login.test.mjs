@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync, readdirSync } from "node:fs";
+import { request } from "node:http";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { after, test } from "node:test";
@@ -11,6 +12,7 @@ import * as second from "@modelcontextprotocol/client";
 import { UnauthorizedError } from "@modelcontextprotocol/sdk/client/auth.js";
 import { Client } from "@modelcontextprotocol/sdk/client/index.js";
 import { StreamableHTTPClientTransport } from "@modelcontextprotocol/sdk/client/streamableHttp.js";
+import { decodeJwt } from "jose";
 import { parse } from "yaml";
 import { listen } from "../lib/http.mjs";
 import { browse, logIn, register } from "../lib/login.mjs";
@@ -50,6 +52,16 @@ const neighbour = await listen((incoming, outgoing) => {
     <script>document.cookie = "planted=script"; document.querySelector("p").textContent = "read " + document.cookie</script>`);
 });
 
+/** A server that acts as the person, whose account is at another realm. It notes each token, and hands on to the real server. */
+const accountTokens = [];
+const vendor = await listen((incoming, outgoing) => {
+  accountTokens.push(incoming.headers.authorization?.replace("Bearer ", ""));
+  const options = { method: incoming.method, headers: incoming.headers };
+  incoming.pipe(request(backend.url, options, (answer) => answer.pipe(outgoing.writeHead(answer.statusCode, answer.headers))));
+});
+const vendorRealm = await keycloak.createRealm("vendor");
+const oauth = { issuer: vendorRealm.issuer, clientId: "mcpgate", clientSecretRef: { name: "vendor", key: "secret" } };
+
 const recipe = /^#### Logging in through the gateway$.*?```yaml\n(.*?)```/ms.exec(readFileSync(join(ROOT, "docs/issuers.md"), "utf8"))[1];
 const { spec } = parse(recipe.replace("https://keycloak.example.com", keycloak.url));
 const issuer = (name, login) =>
@@ -64,6 +76,9 @@ const gateways = await startGateways(
     issuer("brief", { accessTokenSeconds: 8 }),
     route("team/brief", { authRefs: [{ namespace: SYSTEM, name: "brief" }] }, { url: backend.url }),
     policy("team/brief", { rules }),
+    route("team/vendor", {}, { name: "vendor", url: vendor.url, credentials: { oauth } }),
+    secret("team/vendor", { secret: PASSWORD }),
+    policy("team/vendor", { rules }),
     route("other/site", { path: "/site", protocol: "Http", authRefs: undefined, allowUnauthenticated: true }, { url: neighbour.url }),
     policy("other/site", { http: { rules: ["true"] } }),
   ],
@@ -119,8 +134,8 @@ async function callAndRefresh(echo, { kept }) {
 }
 
 test("Keycloak lets no client register", async () => {
-  const request = { method: "POST", headers: { "content-type": "application/json" }, body: JSON.stringify({ redirect_uris: [redirect] }) };
-  assert.equal((await fetch(`${realm.issuer}/clients-registrations/openid-connect`, request)).status, 403);
+  const registration = { method: "POST", headers: { "content-type": "application/json" }, body: JSON.stringify({ redirect_uris: [redirect] }) };
+  assert.equal((await fetch(`${realm.issuer}/clients-registrations/openid-connect`, registration)).status, 403);
 });
 
 for (const [version, sdk] of Object.entries(TYPESCRIPT)) {
@@ -193,12 +208,16 @@ test("a refresh brings a person's new group, and ends the login of a disabled pe
 
 const press = (page, name) => page.getByRole("button", { name, exact: true }).click();
 
+async function signInOn(page, username) {
+  await page.locator("#username").fill(username);
+  await page.locator("#password").fill(PASSWORD);
+  await press(page, "Sign In");
+}
+
 /** Accepts the consent page that is open, and fills in Keycloak's form. */
 async function allowAndSignIn(page) {
   await press(page, "Allow");
-  await page.locator("#username").fill("ada");
-  await page.locator("#password").fill(PASSWORD);
-  await press(page, "Sign In");
+  await signInOn(page, "ada");
 }
 
 async function arrival(page) {
@@ -212,7 +231,7 @@ test("in Chromium, a person goes through the pages, and the client calls, refres
   Object.assign(memory.clientMetadata, { client_name: "Example Editor", redirect_uris: [redirect] });
   const echo = await connect(t, second, memory, async (url) => {
     const [loaded, complaints] = [[], []];
-    page.on("request", (request) => loaded.push(request.url())).on("console", (message) => complaints.push(message.text()));
+    page.on("request", (sent) => loaded.push(sent.url())).on("console", (message) => complaints.push(message.text()));
     await page.goto(url.href);
     assert.deepEqual([loaded, complaints], [[url.href], []]);
     assert.match(await page.getByRole("heading").innerText(), /Example Editor/);
@@ -284,6 +303,39 @@ test("in Chromium, a backend on the same origin can neither read nor set the pag
   // Without the gateway in between, the same page does get its way.
   await otherTab.goto(neighbour.url);
   assert.match(await otherTab.locator("p").innerText(), /^read .*planted=script/);
+});
+
+test("in Chromium, a person connects their own account at a backend, which is refreshed, and disconnects it", async (t) => {
+  const url = `${gateways.origin}/team/vendor/mcp`;
+  const redirectUris = [`${gateways.origin}/.well-known/mcpgate/callback/team/vendor/vendor`];
+  await vendorRealm.addClient("mcpgate", { redirectUris, attributes: { "access.token.lifespan": "5" } });
+  await vendorRealm.addUser("ada-at-vendor");
+  const sessionOf = async (name) => openSession(url, (await logIn(url, as(name))).tokens.access_token);
+  const [ada, carl] = [await sessionOf("ada"), await sessionOf("carl")];
+  const tools = async (session) => (await send(url, "tools/list", {}, session)).result.tools.map(({ name }) => name);
+  assert.deepEqual([await tools(ada), accountTokens], [["connect"], []]);
+  const link = (await send(url, "tools/call", { name: "connect" }, ada)).result._meta["mcpgate.dev/connect"].url;
+
+  const [page, carlsPage] = [await browser.newPage(t), await browser.newPage(t)];
+  await carlsPage.goto(link);
+  await signInOn(carlsPage, "carl");
+  await carlsPage.getByText("wrong_person").waitFor();
+  await page.goto(link);
+  await signInOn(page, "ada");
+  await page.getByRole("heading", { name: "Connect your account" }).waitFor();
+  await screenshot(page, "connect");
+  await press(page, "Connect");
+  await signInOn(page, "ada-at-vendor");
+  await page.getByRole("heading", { name: "is connected" }).waitFor();
+
+  await eventually(async () => {
+    assert.equal(await call(url, "echo", ada), "allowed");
+    assert.ok(new Set(accountTokens).size > 1);
+  });
+  assert.deepEqual([...new Set(accountTokens.map((token) => decodeJwt(token).preferred_username))], ["ada-at-vendor"]);
+  assert.deepEqual([(await tools(ada)).includes("echo"), await tools(carl)], [true, ["connect"]]);
+  await press(page, "Disconnect");
+  await eventually(async () => assert.deepEqual(await tools(ada), ["connect"]));
 });
 
 const OUTAGES = {
