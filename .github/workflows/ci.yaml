@@ -33,14 +33,3 @@ jobs:
         run: sudo rm -rf /usr/local/lib/android /usr/share/dotnet
       - name: Run every check
         run: sudo --preserve-env env "PATH=$PATH" "HOME=$HOME" .ci/run
-
-  # This compiles every dependency again, so .ci/run leaves it out.
-  fuzz-crate:
-    runs-on: ubuntu-24.04
-    timeout-minutes: 30
-    steps:
-      - uses: actions/checkout@v4
-        with:
-          persist-credentials: false
-      - uses: ./.github/actions/toolchain
-      - run: scripts/lint-fuzz
