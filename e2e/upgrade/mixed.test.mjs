@@ -93,6 +93,10 @@ test("once the old gateway has gone, every route is enforced and sealing comes o
 test("the operator can be rolled back and upgraded again", async () => {
   await replaceOperator(lastRelease);
   assert.equal(await sealing(urlOf(current, "stateful")), "off");
+  // Until the old operator has reached every gateway, those that still require a seal refuse the others' unsealed states.
+  const settled = traffic.rounds + 2;
+  await eventually(() => assert.ok(traffic.rounds >= settled));
+  assert.ok(traffic.lost.splice(0).every((lost) => lost.startsWith(versions.PLAIN_STATE)));
   await replaceOperator();
   assert.equal(await sealing(urlOf(current, "stateful")), "off");
   await assertNothingLost();
