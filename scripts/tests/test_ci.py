@@ -46,7 +46,7 @@ class CiRun(Checkout):
     def run_ci(self, builds: str, cargo: str = "", e2e: str = "") -> tuple[int, str]:
         for name, body in {"e2e/bin/install": builds, "cargo": cargo, "e2e/run": e2e}.items():
             self.stand_in(name, body)
-        for name in ["rustfmt", "scripts/lint"]:
+        for name in ["rustfmt", "scripts/lint", "scripts/lint-fuzz"]:
             self.stand_in(name)
         return self.finish(self.start(".ci/run"))
 
