@@ -15,6 +15,7 @@ import { listen } from "../lib/http.mjs";
 import { freePort, run, start, tempDir } from "../lib/processes.mjs";
 import { SYSTEM, allow, auth, policy, secret } from "../lib/resources.mjs";
 import { eventually } from "../lib/wait.mjs";
+import { oauthMemory } from "./lib/clients.mjs";
 import { routeTo, startGateways } from "./lib/gateways.mjs";
 import { signIn } from "./lib/provider.mjs";
 import { startPython } from "./lib/servers.mjs";
@@ -83,22 +84,12 @@ async function browse(url) {
 }
 
 /** What an application keeps for the SDK. */
-function application(clientMetadataUrl) {
-  const kept = {};
-  return {
-    kept,
-    clientMetadataUrl,
-    redirectUrl: REDIRECT,
-    clientMetadata: { client_name: "Registered", redirect_uris: [REDIRECT] },
-    clientInformation: () => kept.client,
-    saveClientInformation: (client) => Object.assign(kept, { client }),
-    tokens: () => kept.tokens,
-    saveTokens: (tokens) => Object.assign(kept, { tokens }),
-    codeVerifier: () => kept.verifier,
-    saveCodeVerifier: (verifier) => Object.assign(kept, { verifier }),
-    redirectToAuthorization: (url) => Object.assign(kept, { url }),
-  };
-}
+const application = (clientMetadataUrl) => ({
+  ...oauthMemory(),
+  clientMetadataUrl,
+  redirectUrl: REDIRECT,
+  clientMetadata: { client_name: "Registered", redirect_uris: [REDIRECT] },
+});
 
 const origins = await Promise.all([publish(https.createServer), publish(http2.createSecureServer)]);
 const ways = {
